@@ -91,7 +91,7 @@ def population_loss(
 ) -> Callable[..., Tensor]:
     """E = Σ(target − output)² / (2·rows) for each antibody (Chen and Cao, eq. 1), in float32.
 
-    The weights are first multiplied by `mask`. On the fused route the function also takes a ceiling.
+    The weights are first multiplied by `mask`.
     """
     rows = rows.to(torch.float32)
     divisor = 2 * rows.total_weight

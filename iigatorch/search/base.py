@@ -101,10 +101,6 @@ class Algorithm(Settings, ABC):
         """Takes in the losses of `first` or `ask`. A loss that was not finite arrives as +inf."""
         search.state.update(population=candidates, loss=loss)
 
-    def loss_ceiling(self, search: Search) -> Scores | None:
-        """For each candidate of the last `ask`, a loss above which its exact value makes no difference."""
-        return None
-
     def plan(self, first_count: int) -> tuple[int, int]:
         """The generations to run, and the evaluations that they and the first population spend."""
         if self.evaluations is None:

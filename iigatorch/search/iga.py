@@ -7,6 +7,8 @@ import math
 from dataclasses import dataclass
 
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
 from iigatorch.core.settings import setting, share
 from iigatorch.search import operators
@@ -38,12 +40,16 @@ class IGA(GA):
         fitness_share = fitness / fitness.sum(dim=1, keepdim=True).clamp(min=operators.TINY)
         return torch.lerp(rarity / rarity.sum(dim=1, keepdim=True), fitness_share, self.fitness_weight)
 
-    def concentration(self, search: Search, fitness: Scores, band: tuple[float, float] | None) -> Scores:
-        """Eq. 7-9. A threshold on the similarity 1/(1 + d) is a radius on d.
+    def radius(self, search: Search) -> Float[Tensor, ""]:
+        """A threshold on the similarity 1/(1 + d) is a radius on d.
 
         Two uniform points lie about |width|/√6 apart, so a radius tied to that acts in any dimension.
         """
-        radius = search.in_units(search.width).norm() * (self.similarity_radius / math.sqrt(6))
-        crowding = operators.concentration(search.in_units(search.state["population"]), fitness, radius, band)
+        return search.in_units(search.width).norm() * (self.similarity_radius / math.sqrt(6))
+
+    def concentration(self, search: Search, fitness: Scores, band: tuple[float, float] | None) -> Scores:
+        """Eq. 7-9."""
+        antibodies = search.in_units(search.state["population"])
+        crowding = operators.concentration(antibodies, fitness, self.radius(search), band)
         search.statistics["concentration"] = crowding.mean(dim=1)
         return crowding

@@ -10,11 +10,10 @@ from torch import Tensor
 from iigatorch.core.errors import InputError
 from iigatorch.core.monitor import CURVE, Monitor, Tensors, prefixed, section
 from iigatorch.search import operators
-from iigatorch.search.base import Algorithm, Search
+from iigatorch.search.base import Algorithm, Population, Scores, Search
 from iigatorch.search.fused import fused_generations
 
-Loss = Callable[..., Tensor]
-"""From [runs, population, dim] to [runs, population]. In a fused search it also takes a ceiling."""
+Loss = Callable[[Population], Scores]
 
 
 @dataclass(frozen=True)
@@ -52,11 +51,9 @@ def run_search(algorithm: Algorithm, loss: Loss, search: Search, monitor: Monito
         return position | prefixed("state.", search.state) | prefixed(CURVE, curves)
 
     def score_and_tell(candidates: Tensor, allowed: int) -> None:
-        # The mean loss is a statistic that needs every value whole.
-        may_cut_short = search.fused and search.generation and not monitor.wants_statistics
         scored: Tensor | int
         if search.parents is None:
-            losses = _score(loss, candidates, allowed, algorithm.loss_ceiling(search) if may_cut_short else None)
+            losses = _score(loss, candidates, allowed)
             new, scored = losses, min(allowed, candidates.shape[1])
         else:
             losses, new, scored = _score_new(loss, candidates, allowed, *search.parents)
@@ -94,10 +91,10 @@ def run_search(algorithm: Algorithm, loss: Loss, search: Search, monitor: Monito
     )
 
 
-def _score(loss: Loss, candidates: Tensor, allowed: int, ceiling: Tensor | None) -> Float[Tensor, "runs population"]:
+def _score(loss: Loss, candidates: Tensor, allowed: int) -> Scores:
     """Losses with anything not finite ranked last. Candidates beyond the budget are not scored."""
     runs, count, _ = candidates.shape
-    losses = loss(candidates[:, :allowed], *([] if ceiling is None else [ceiling[:, :allowed]]))
+    losses = loss(candidates[:, :allowed])
     expected = (runs, min(count, allowed))
     if not isinstance(losses, Tensor) or losses.shape != expected:
         found = list(losses.shape) if isinstance(losses, Tensor) else f"a {type(losses).__name__}"
@@ -117,7 +114,7 @@ def _score_new(
     is_allowed = torch.arange(candidates.shape[1], device=candidates.device) < allowed
     is_new = (candidates != parents).any(dim=2) & is_allowed
     order = is_new.argsort(dim=1, descending=True, stable=True)[:, : max(1, int(is_new.sum(dim=1).max()))]
-    found = _score(loss, operators.take(candidates, order), order.shape[1], None)
+    found = _score(loss, operators.take(candidates, order), order.shape[1])
     new = found.new_empty(is_new.shape).scatter_(1, order, found).masked_fill_(~is_new, torch.inf)
     return torch.where(is_new | ~is_allowed, new, parent_losses), new, is_new.sum(dim=1)
 

@@ -71,6 +71,10 @@ def crossover(
     return parents
 
 
+def genes_per_mutation(gene_share: float, dim: int) -> int:
+    return max(1, round(gene_share * dim))
+
+
 def mutate(
     candidates: Population, probability: float | Scores, gene_share: float, decay: float, search: Search
 ) -> Population:
@@ -80,7 +84,7 @@ def mutate(
     from its own residue class, so none is picked twice.
     """
     runs, size, dim = candidates.shape
-    count = max(1, round(gene_share * dim))
+    count = genes_per_mutation(gene_share, dim)
     mutates = search.random.uniform(runs, size) < probability
     draws, exponent = search.random.uniform(runs, 3, size, count, coarse=True), (1 - search.progress) ** decay
     place, side, length = draws.unbind(dim=1)

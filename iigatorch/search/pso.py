@@ -43,7 +43,3 @@ class PSO(Algorithm):
         state["own_best"].lerp_(candidates, (loss < state["own_loss"]).to(candidates.dtype)[..., None])
         state["own_loss"] = torch.minimum(loss, state["own_loss"])
         super().tell(search, candidates, loss)
-
-    def loss_ceiling(self, search: Search) -> Scores | None:
-        """A particle only asks whether it beat its own best. A subclass may ask more, as GA-PSO does."""
-        return search.state["own_loss"] if type(self) is PSO else None

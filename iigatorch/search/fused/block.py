@@ -33,6 +33,9 @@ class Block(NamedTuple):
     scored: Int[np.ndarray, " runs"]
     statistics: Float[np.ndarray, "runs generations statistics"]
     in_detail: bool
+    centre: Float[np.ndarray, "runs dim"]
+    reach: Float[np.ndarray, "runs population"]
+    """Room for a population's centre, and for each candidate's distance from it."""
 
     @classmethod
     def next_of(
@@ -53,7 +56,7 @@ class Block(NamedTuple):
         statistics = np.empty((runs, count, len(STATISTICS)), dtype=np.float32)
         return cls(
             floats, bits, distinct, progress, allowed, search.lower.numpy(), search.upper.numpy(), population, losses,
-            best, best_loss, scored, statistics, in_detail,
+            best, best_loss, scored, statistics, in_detail, np.empty_like(best), np.empty_like(losses),
         )  # fmt: skip
 
     def curves(self, own: list[str]) -> Tensors:

@@ -1,6 +1,5 @@
 """Generations of GA, IGA and IIGA. A child that equals its parent is not scored."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +26,7 @@ from iigatorch.search.fused.selection import BY_FITNESS, BY_IGA, PRINTED, SUPPRE
 from iigatorch.search.ga import GA
 from iigatorch.search.iga import IGA
 from iigatorch.search.iiga import IIGA
+from iigatorch.search.operators import genes_per_mutation
 
 _SELECTIONS = {"iga": BY_IGA, "printed": PRINTED, "suppress": SUPPRESSING}
 _NUMBERS = (
@@ -65,16 +65,22 @@ class _Rules(NamedTuple):
 
 class _Room(NamedTuple):
     children: Float[np.ndarray, "runs population dim"]
-    centre: Float[np.ndarray, "runs dim"]
-    numbers: Float[np.ndarray, "runs 6 population"]
-    places: Int[np.ndarray, "runs 3 population"]
+    fitness: Float[np.ndarray, "runs population"]
+    factor: Float[np.ndarray, "runs population"]
+    """On the probabilities, where they adapt."""
+    child_loss: Float[np.ndarray, "runs population"]
+    crowding: Float[np.ndarray, "runs population"]
+    selection_weights: Float[np.ndarray, "runs population"]
+    order: Int[np.ndarray, "runs population"]
+    chosen: Int[np.ndarray, "runs population"]
+    changed: Int[np.ndarray, "runs population"]
 
 
 def advance(algorithm: GA, loss: FusedLoss, search: Search, spent: list[int], in_detail: bool) -> Tensors:
     size, is_immune = algorithm.population, isinstance(algorithm, IGA)
-    spun, genes = size - algorithm.elite_count * is_immune, max(1, round(algorithm.mutation_genes * search.dim))
+    spun, genes = size - algorithm.elite_count * is_immune, genes_per_mutation(algorithm.mutation_genes, search.dim)
     block = Block.next_of(search, loss, spent, spun + size // 2 * 2 + size, 3 * size * genes, in_detail)
-    radius = np.linalg.norm(block.upper - block.lower) * getattr(algorithm, "similarity_radius", 0) / math.sqrt(6)
+    radius = float(algorithm.radius(search)) if isinstance(algorithm, IGA) else 0
     kind = _SELECTIONS[algorithm.selection] if isinstance(algorithm, IIGA) else BY_IGA if is_immune else BY_FITNESS
     is_adaptive = isinstance(algorithm, IIGA) and algorithm.adaptive
     rules = _Rules(
@@ -82,8 +88,9 @@ def advance(algorithm: GA, loss: FusedLoss, search: Search, spent: list[int], in
         mutation_decay=algorithm.mutation_decay, selection=kind, is_adaptive=is_adaptive, elite=algorithm.elite_count,
         spun=spun, genes=genes,
     )  # fmt: skip
-    numbers, places = np.empty((search.runs, 6, size), np.float32), np.empty((search.runs, 3, size), np.int64)
-    room = _Room(np.empty_like(block.population), np.empty_like(block.best), numbers, places)
+    numbers = (np.empty_like(block.loss) for _ in range(5))
+    places = (np.empty(block.loss.shape, np.int64) for _ in range(3))
+    room = _Room(np.empty_like(block.population), *numbers, *places)
     loss.run(_generations, search.runs, size, len(block.progress), block, rules, room)
     return block.curves(["concentration"] * is_immune + ["crossover_prob", "mutation_prob"] * is_adaptive)
 
@@ -93,15 +100,8 @@ def advance(algorithm: GA, loss: FusedLoss, search: Search, spent: list[int], in
 def _generations(team: Any, scratch: Any, block: Any, rules: Any, room: Any) -> None:
     run = next_run(team, np.bool_(False), scratch)
     while run >= 0:
-        numbers, places = room.numbers[run], room.places[run]
-        fitness, factor, child_loss, order, chosen, changed = (
-            numbers[0],
-            numbers[1],
-            numbers[2],
-            places[0],
-            places[1],
-            places[2],
-        )
+        fitness, factor, child_loss = room.fitness[run], room.factor[run], room.child_loss[run]
+        order, chosen, changed = room.order[run], room.chosen[run], room.changed[run]
         parents, children, loss = block.population[run], room.children[run], block.loss[run]
         for step in range(len(block.progress)):
             _select(block, rules, room, run, step, parents)
@@ -125,7 +125,7 @@ def _generations(team: Any, scratch: Any, block: Any, rules: Any, room: Any) -> 
                 child_loss[worst] = loss[order[place]]
             copy(child_loss, loss)
             parents, children = children, parents
-            record(block, run, step, parents, room.centre[run], numbers[3])
+            record(block, run, step, parents)
         for i in range(len(loss) * (len(block.progress) % 2)):
             copy(parents[i], block.population[run, i])
         run = next_run(team, np.bool_(True), scratch)
@@ -134,14 +134,14 @@ def _generations(team: Any, scratch: Any, block: Any, rules: Any, room: Any) -> 
 @inner()
 def _select(block: Any, rules: Any, room: Any, run: int, step: int, parents: Any) -> None:
     """Fills in the parents' order, fitness and adaptive factor, and which are chosen."""
-    numbers, order, chosen = room.numbers[run], room.places[run, 0], room.places[run, 1]
-    fitness, factor, reach, crowding, weights = numbers[0], numbers[1], numbers[3], numbers[4], numbers[5]
+    fitness, factor, order, chosen = room.fitness[run], room.factor[run], room.order[run], room.chosen[run]
+    crowding, weights = room.crowding[run], room.selection_weights[run]
     selection.rank(block.loss[run], order)
     selection.fitness_of(block.loss[run], order, rules.selection >= PRINTED, fitness)
     if rules.selection == BY_FITNESS:
         copy(fitness, weights)
     else:
-        selection.concentration(parents, fitness, rules, room.centre[run], reach, crowding)
+        selection.concentration(parents, fitness, rules, block.centre[run], block.reach[run], crowding)
         selection.selection_weights(fitness, order, crowding, rules, weights)
         block.statistics[run, step, CONCENTRATION] = mean(crowding)
     banked = len(chosen) - rules.spun

@@ -62,7 +62,7 @@ def distances_from_centre(population: Any, centre: Any, reach: Any) -> None:
 
 
 @inner()
-def record(block: Any, run: int, step: int, population: Any, centre: Any, reach: Any) -> None:
+def record(block: Any, run: int, step: int, population: Any) -> None:
     found, loss = block.statistics[run, step], block.loss[run]
     found[_BEST_LOSS] = block.best_loss[run]
     if block.in_detail:
@@ -71,6 +71,6 @@ def record(block: Any, run: int, step: int, population: Any, centre: Any, reach:
             fitness += 1 / (TINY + loss[i])
             if loss[i] < INFINITY:
                 total, finite = total + loss[i], finite + 1
-        distances_from_centre(population, centre, reach)
+        distances_from_centre(population, block.centre[run], block.reach[run])
         found[_MEAN_LOSS], found[_MEAN_FITNESS] = total / finite, fitness / len(loss)
-        found[_BEST_FITNESS], found[_DIVERSITY] = 1 / (TINY + block.best_loss[run]), mean(reach)
+        found[_BEST_FITNESS], found[_DIVERSITY] = 1 / (TINY + block.best_loss[run]), mean(block.reach[run])

@@ -32,8 +32,6 @@ class _Strategy(NamedTuple):
     sigma: Float[np.ndarray, " runs"]
     vectors: Float[np.ndarray, "runs 7 dim"]
     order: Int[np.ndarray, "runs population"]
-    centre: Float[np.ndarray, "runs dim"]
-    reach: Float[np.ndarray, "runs population"]
 
 
 def advance(algorithm: CMAES, loss: FusedLoss, search: Search, spent: list[int], in_detail: bool) -> Tensors:
@@ -43,7 +41,6 @@ def advance(algorithm: CMAES, loss: FusedLoss, search: Search, spent: list[int],
     strategy = _Strategy(
         rates._replace(weights=np.array(rates.weights)), algorithm.drawn, first, search.is_box_binding,  # type: ignore[arg-type]
         _quantiles(), in_place(search, "sigma"), vectors, np.empty(block.loss.shape, np.int64),
-        np.empty_like(block.best), np.empty_like(block.loss),
     )  # fmt: skip
     loss.run(_generations, search.runs, algorithm.population, len(block.progress), block, strategy)
     search.state.update(zip(_VECTORS, torch.from_numpy(vectors).unbind(dim=1), strict=False))
@@ -71,7 +68,7 @@ def _generations(team: Any, scratch: Any, block: Any, strategy: Any) -> None:
             rank(loss, strategy.order[run])
             _adapt(block, strategy, run, strategy.first_generation + step)
             block.statistics[run, step, SIGMA] = strategy.sigma[run]
-            record(block, run, step, candidates, strategy.centre[run], strategy.reach[run])
+            record(block, run, step, candidates)
         run = next_run(team, np.bool_(True), scratch)
 
 

@@ -23,8 +23,6 @@ class _Swarm(NamedTuple):
     velocity: Float[np.ndarray, "runs population dim"]
     own_best: Float[np.ndarray, "runs population dim"]
     own_loss: Float[np.ndarray, "runs population"]
-    centre: Float[np.ndarray, "runs dim"]
-    reach: Float[np.ndarray, "runs population"]
 
 
 def advance(algorithm: PSO, loss: FusedLoss, search: Search, spent: list[int], in_detail: bool) -> Tensors:
@@ -34,7 +32,6 @@ def advance(algorithm: PSO, loss: FusedLoss, search: Search, spent: list[int], i
     swarm = _Swarm(
         np.float32(algorithm.cognitive), np.float32(algorithm.social), inertia.astype(np.float32),
         np.float32(algorithm.max_velocity) * (block.upper - block.lower), velocity, own_best, own_loss,
-        np.empty_like(block.best), np.empty_like(block.loss),
     )  # fmt: skip
     loss.run(_generations, search.runs, algorithm.population, len(inertia), block, swarm)
     return block.curves([])
@@ -59,7 +56,7 @@ def _generations(team: Any, scratch: Any, block: Any, swarm: Any) -> None:
                 if loss[i] < own_loss[i]:
                     own_loss[i] = loss[i]
                     copy(particles[i], swarm.own_best[run, i])
-            record(block, run, step, particles, swarm.centre[run], swarm.reach[run])
+            record(block, run, step, particles)
         run = next_run(team, np.bool_(True), scratch)
 
 

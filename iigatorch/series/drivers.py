@@ -129,6 +129,8 @@ def _is_multiple(change: np.ndarray, own: np.ndarray) -> bool:
 
 def _correlation(own: np.ndarray, change: np.ndarray) -> float:
     known = np.isfinite(change) & np.isfinite(own)
-    if known.sum() < _FEWEST_CHANGES or not (np.ptp(own[known]) and np.ptp(change[known])):
+    pair = np.stack([own[known], change[known]])
+    if known.sum() < _FEWEST_CHANGES or not (spread := np.ptp(pair, axis=1, keepdims=True)).all():
         return 0.0
-    return abs(float(np.corrcoef(own[known], change[known])[0, 1]))
+    # In their own units, the squares could overflow or vanish.
+    return abs(float(np.corrcoef(pair / spread)[0, 1]))

@@ -11,6 +11,7 @@ from iigatorch import InputError, read_table
 from iigatorch.forecasting.building import make_panel
 from iigatorch.forecasting.scenario import futures
 from iigatorch.forecasting.settings import ForecastSettings
+from iigatorch.series.drivers import restating
 from iigatorch.series.request import Request
 from iigatorch.tables.frames import as_frame
 
@@ -325,6 +326,14 @@ def test_a_column_that_restates_the_target(said, columns, kept):
     assert panel_of(table, "y", "t").encoding.names == kept
     assert ("restates" in said()) == (len(kept) < table.shape[1] - 2)
     assert len(panel_of(table, "y", "t", drivers=list(table)[2:]).encoding.names) == table.shape[1] - 2
+
+
+@pytest.mark.filterwarnings("error")
+@given(st.integers(-250, 250))
+def test_which_column_restates_the_target_does_not_depend_on_units(exponent):
+    y, shop = units(40), np.random.default_rng(1).normal(10, 0.5, 40)
+    table = pd.DataFrame({"y": y, "shop": shop, "online": y - shop}) * 10.0**exponent
+    assert restating(table, "y", ["shop", "online"], np.zeros(40, dtype=int)) == ["online"]
 
 
 def test_a_future_table_of_times_alone_keeps_the_plan():

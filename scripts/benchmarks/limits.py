@@ -1,6 +1,6 @@
 """The loss kernel, growth with size, memory, reading, and whole commands. It needs no peers.
 
-python scripts/benchmarks/limits.py [kernel] [growth] [memory] [reading] [orders] [commands] [series]
+python scripts/benchmarks/limits.py [kernel] [growth] [memory] [reading] [orders] [commands] [compiling] [series]
 """
 
 import os
@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from timing import fastest
 
 from iigatorch import Forecaster, read_table, train
 from iigatorch.commands.source import DataSource
@@ -24,15 +25,6 @@ from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.networks.loss import population_loss
 from iigatorch.networks.mlp import MLP
 from iigatorch.networks.rows import Rows
-
-
-def fastest(work: Callable[[], object], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
 
 
 def table_of(rows: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -217,8 +209,8 @@ PARTS = {
     "orders": orders,
     "commands": commands,
     "compiling": compiling,
+    "series": lambda: _in_new_process("_many_series(10_000)"),
 }
-PARTS["series"] = lambda: _in_new_process("_many_series(10_000)")
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from limits import fastest
+from timing import fastest
 
 from iigatorch import DataWarning, Forecaster
 

@@ -1,10 +1,10 @@
 """How soon one run reaches the median final loss of a peer. `speed.py` calls this."""
 
-import time
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from timing import fastest
 from torch import Tensor
 
 from iigatorch import train
@@ -20,14 +20,8 @@ _EXACT_FIT = 1e-30
 _BUDGETS = (100, 300, 1000, 3000, 10_000)
 
 
-def _fastest(work: Callable[[], object]) -> float:
-    """In milliseconds, of at least three calls."""
-    times: list[float] = []
-    while len(times) < 3 or sum(times) < 0.2:
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return 1000 * min(times)
+def _milliseconds(work: Callable[[], object]) -> float:
+    return 1000 * fastest(work, 3, seconds=0.2)
 
 
 def _search(X: Tensor, y: Tensor, name: str, seed: int, evaluations: int) -> Fit:
@@ -41,7 +35,7 @@ def search_time(X: Tensor, y: Tensor, answer: float) -> float:
         for budget in (3000, _MOST_EVALUATIONS):
             found = _search(X, y, "cmaes", seed, budget).search
             if len(reached := found.spent[found.history[0].cpu() <= answer]):
-                return _fastest(lambda: _search(X, y, "cmaes", seed, int(reached[0])))
+                return _milliseconds(lambda: _search(X, y, "cmaes", seed, int(reached[0])))
         return np.inf
 
     return float(np.median([of_seed(seed) for seed in SEEDS]))
@@ -55,7 +49,7 @@ def lm_time(X: Tensor, y: Tensor, answer: float) -> float:
             tuner = LM(goal=answer, epochs=_MOST_EPOCHS)
             return train(X, y, optimizer="none", finetune=tuner, runs=1, seed=seed, device=X.device)
 
-        return _fastest(work) if work().loss <= answer else np.inf
+        return _milliseconds(work) if work().loss <= answer else np.inf
 
     return float(np.median([of_seed(seed) for seed in SEEDS]))
 
@@ -65,7 +59,7 @@ def curves(X: Tensor, y: Tensor) -> dict[str, np.ndarray]:
 
     def point(name: str, budget: int) -> tuple[float, float]:
         losses = [_search(X, y, name, seed, budget).search.loss.item() for seed in SEEDS[:5]]
-        return _fastest(lambda: _search(X, y, name, 0, budget)), float(np.median(losses))
+        return _milliseconds(lambda: _search(X, y, name, 0, budget)), float(np.median(losses))
 
     return {name: np.array([point(name, budget) for budget in _BUDGETS]) for name in ("cmaes", "pso", "iiga")}
 

@@ -51,7 +51,7 @@ def launch(hydra: Any, name: str, overrides: list[str], arguments: Arguments, fo
 def _compose_once(loader: Any, overrides: list[str]) -> None:
     """Hydra composes each job's config to check it, and again to launch it. That takes as long as a small job, so
     here each is composed once, and on all cores."""
-    load, jobs = loader.load_sweep_config, each_job(loader, overrides)
+    load, (_, jobs) = loader.load_sweep_config, expand(loader, overrides)
     ready: dict[tuple[str, ...], list[DictConfig]] = {}
 
     def composed(master: DictConfig, share: list[list[str]]) -> dict[tuple[str, ...], list[DictConfig]]:
@@ -72,9 +72,11 @@ def _compose_once(loader: Any, overrides: list[str]) -> None:
     loader.load_sweep_config = load_or_reuse
 
 
-def each_job(loader: Any, overrides: list[str]) -> list[list[str]]:
+def expand(loader: Any, overrides: list[str]) -> tuple[list[str], list[list[str]]]:
+    """The keys with several values, and the overrides of each job."""
     parsed = OverridesParser.create(loader).parse_overrides(overrides)
-    return list(itertools.chain.from_iterable(BasicSweeper.split_arguments(parsed, None)))
+    swept = [override.key_or_group for override in parsed if override.is_sweep_override()]
+    return swept, list(itertools.chain.from_iterable(BasicSweeper.split_arguments(parsed, None)))
 
 
 def _launcher_session(launcher: DictConfig) -> contextlib.AbstractContextManager[Any]:

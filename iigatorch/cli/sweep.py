@@ -5,13 +5,12 @@ from typing import Any
 
 import pandas as pd
 from hydra import compose
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
 from iigatorch.cli.arguments import Arguments, as_typed
 from iigatorch.cli.config import make_job
 from iigatorch.cli.execution import show_location
-from iigatorch.cli.launching import each_job, launch
+from iigatorch.cli.launching import expand, launch
 from iigatorch.commands.folder import RunFolder
 from iigatorch.core.errors import InputError
 from iigatorch.core.files import write_atomically
@@ -30,7 +29,8 @@ def run_sweep(hydra: Any, arguments: Arguments) -> int:
     if "resume" in typed:
         raise InputError("A sweep cannot be resumed as a whole. Resume a job with its own settings and folder.")
     name, overrides = arguments.config_name or "train", arguments.overrides()
-    swept = _swept_keys(hydra, name, overrides, arguments)
+    swept, job_overrides = expand(hydra.config_loader, overrides)
+    _check_any_job(name, job_overrides, arguments)
     inputs = [typed.get("data.path", ""), *arguments.own_configs]
     axes = _axes_of_map(swept)
     results = ("sweep.csv", "multirun.yaml", *(_HEAT_MAP if axes else ()))
@@ -80,14 +80,13 @@ def _spoken(loss: str) -> str:
     return loss.replace("_", " ").replace("train", "training")
 
 
-def _swept_keys(hydra: Any, name: str, overrides: list[str], arguments: Arguments) -> list[str]:
-    """The keys with several values. A mistake that every job would share stops the sweep here, with one line."""
-    parsed = OverridesParser.create(hydra.config_loader).parse_overrides(overrides)
+def _check_any_job(name: str, jobs: list[list[str]], arguments: Arguments) -> None:
+    """A mistake that every job would share stops the sweep here, with one line."""
     errors = []
-    for job in each_job(hydra.config_loader, overrides):
+    for job in jobs:
         try:
             make_job(compose(name, job), arguments)
-            return [override.key_or_group for override in parsed if override.is_sweep_override()]
+            return
         except InputError as error:
             errors.append(error)
     raise errors[0]

@@ -92,7 +92,7 @@ class Bayesian(LM):
         """
         determined = system.determined(state["decay"]).clamp(0, 1)
         gamma, prior_variance = determined.sum(dim=1), self._prior_variance(state, determined)
-        noise_variance = _noise_variance(problem.count, state, determined, prior_variance).maximum(
+        noise_variance = _noise_variance(problem.count, state, determined, gamma, prior_variance).maximum(
             _MIN_NOISE_VARIANCE * unit
         )
         limits = [limit * unit[:, None] for limit in _DECAY_RANGE]
@@ -117,11 +117,10 @@ class Bayesian(LM):
 
 
 def _noise_variance(
-    count: Float[Tensor, " #runs"], state: Tensors, determined: Weights, prior_variance: Weights
+    count: Float[Tensor, " #runs"], state: Tensors, determined: Weights, gamma: ByRun, prior_variance: Weights
 ) -> ByRun:
     """Σe²/(n − γ). With more weights than rows γ can reach n, and the noise zero. Near there n − γ is proportional to
     the penalty, so that may only fall until the noise is left with _NOISE_FREEDOM degrees of freedom."""
-    gamma = determined.sum(dim=1)
     freedom = (count - gamma).clamp(min=1e-3)
     implied = (((state["decay"] * prior_variance).log() * determined).sum(dim=1) / gamma.clamp(min=_TINY)).exp()
     lowest = implied * (count / 2).clamp(max=_NOISE_FREEDOM) / freedom

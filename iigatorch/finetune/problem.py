@@ -98,13 +98,11 @@ class NetworkProblem(Problem):
         )
 
     def _fused_system(self, weights: Weights) -> WeightSystem:
-        from iigatorch.networks.gram import FusedGram
-
         assert isinstance(self.network, MLP)
         per_row = 4 * len(weights) * self.network.hidden[0] + len(self.rows.inputs) * self.network.inputs**2
         blocks = list(self.rows.blocks(per_row, _MIN_BLOCK_ROWS))
         # Many blocks' products of inputs would not fit in memory together.
-        grams = [self._whole_gram] if len(blocks) == 1 else (FusedGram(self.network, block) for block in blocks)
+        grams = [self._whole_gram] if len(blocks) == 1 else map(self._fused_gram, blocks)
         parts = (gram(weights) for gram in grams)
         gradient, gram = next(parts)
         for more_gradient, more_gram in parts:
@@ -115,10 +113,13 @@ class NetworkProblem(Problem):
 
     @cached_property
     def _whole_gram(self) -> Callable[[Weights], tuple[Tensor, Tensor]]:
+        return self._fused_gram(self.rows)
+
+    def _fused_gram(self, rows: Rows) -> Callable[[Weights], tuple[Tensor, Tensor]]:
         from iigatorch.networks.gram import FusedGram
 
         assert isinstance(self.network, MLP)
-        return FusedGram(self.network, self.rows)
+        return FusedGram(self.network, rows)
 
     def _blocks(self, weights: Weights) -> Iterator[tuple[Tensor, Tensor]]:
         for block in self.rows.blocks(weights.numel() * self.network.topology[-1], _MIN_BLOCK_ROWS):

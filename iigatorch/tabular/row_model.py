@@ -26,7 +26,7 @@ class RowModel(Protocol):
         """Each run's predictions, with no warnings. An ensemble is one run."""
 
     def prediction_columns(self, table: pd.DataFrame) -> Columns:
-        """`predicted`, `predicted_std` and any others that the model has, with no warnings."""
+        """`predicted`, `predicted_std` and any others that the model has. A Regressor warns where its floor acts."""
 
 
 def floored(targets: Float[np.ndarray, "rows targets"], never_negative: bool | None) -> tuple[bool, ...]:

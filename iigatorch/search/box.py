@@ -7,9 +7,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from iigatorch.core.errors import InputError, warn
+from iigatorch.core.errors import InputError, listing, warn
 
 _NOT_NUMBERS = (TypeError, ValueError, RuntimeError)
+# A gene whose range holds fewer float32 numbers cannot be searched to three digits.
+_FEWEST_STEPS = 1000
 
 
 class Box(NamedTuple):
@@ -18,7 +20,7 @@ class Box(NamedTuple):
 
     @property
     def is_ordered(self) -> bool:
-        return bool(((self.upper - self.lower).isfinite() & (self.lower <= self.upper)).all())
+        return bool(((self.upper - self.lower).isfinite() & (self.lower.float() <= self.upper.float())).all())
 
     @property
     def half_widths(self) -> Float[Tensor, " dim"]:
@@ -43,13 +45,29 @@ def as_box(bounds: Any, dim: int) -> Box:
             f"In two dimensions, bounds={bounds!r} is read as (lower, upper): the first gene goes from {a} to {c}. "
             f"If it is a pair for each dimension, write bounds=([{a}, {c}], [{b}, {d}])."
         )
-    return box
+    return _in_float32(box)
+
+
+def _in_float32(box: Box) -> Box:
+    """The precision of the candidates."""
+    lower, upper = box.lower.float(), box.upper.float()
+    advice = "Search a range such as [-1, 1], and convert it in the loss, in float64."
+    if len(too_wide := (~(upper - lower).isfinite()).nonzero()):
+        raise InputError(f"The bounds of gene {int(too_wide[0])} are too large for float32 candidates. {advice}")
+    largest, width = lower.abs().maximum(upper.abs()), box.upper - box.lower
+    step = largest.nextafter(torch.tensor(torch.inf)) - largest
+    if coarse := ((width > 0) & (width < _FEWEST_STEPS * step.double())).nonzero()[:, 0].tolist():
+        warn(
+            f"Candidates are float32, which has fewer than {_FEWEST_STEPS:,} values within the bounds of gene "
+            f"{listing(coarse)}. {advice}"
+        )
+    return Box(lower, upper)
 
 
 def as_start(start: Any, box: Box, runs: int) -> Float[Tensor, "runs count dim"]:
     dim = len(box.lower)
     try:
-        points = _numbers(start)
+        points = _numbers(start).float()
         points = points.reshape(-1, 1, points.shape[-1]) if points.dim() < 3 else points
         points = points.expand(runs, -1, -1)
     except (*_NOT_NUMBERS, IndexError):
@@ -82,4 +100,4 @@ def _from_pairs(bounds: Any, dim: int) -> Box | None:
 
 def _numbers(values: Any) -> Tensor:
     given = values.detach() if isinstance(values, Tensor) else torch.from_numpy(np.array(values, dtype=float))
-    return given.to("cpu", torch.float32)
+    return given.to("cpu", torch.float64)

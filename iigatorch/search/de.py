@@ -67,7 +67,8 @@ class DE(Algorithm):
         state, sizes = search.state, _sizes(self.population, self.plan(self.population)[1])
         size = sizes[min(search.generation + 1, len(sizes) - 1)]  # eq. 10
         if search.generation == 0:
-            remembered, zero = loss.new_full((search.runs, self.memory), 0.5), torch.zeros_like(loss[:, :1]).long()
+            remembered = candidates.new_full((search.runs, self.memory), 0.5)
+            zero = torch.zeros_like(loss[:, :1]).long()
             state.update(
                 steps=remembered,
                 rates=remembered.clone(),

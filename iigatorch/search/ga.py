@@ -11,7 +11,7 @@ from torch import Tensor
 from iigatorch.core.settings import setting, share
 from iigatorch.search import operators
 from iigatorch.search.base import Algorithm, Population, Scores, Search
-from iigatorch.search.registry import ALGORITHMS, register
+from iigatorch.search.registry import is_registered, register
 
 Chosen = Int[Tensor, "runs population"]
 
@@ -33,7 +33,7 @@ class GA(Algorithm):
         crossing, mutating = self.probabilities(search, fitness, chosen)
         children = operators.take(search.state["population"], chosen)
         # An outside class may keep something else than the losses that it was told.
-        if search.skips_copies and type(self) in ALGORITHMS.values():
+        if search.skips_copies and is_registered(self):
             search.parents = children.clone(), search.state["loss"].gather(1, chosen)
         children = operators.crossover(children, crossing, search.random)
         return operators.mutate(children, mutating, self.mutation_genes, self.mutation_decay, search)

@@ -52,7 +52,7 @@ def masses(loss: Scores) -> Scores:
     worst = loss.nan_to_num(posinf=-torch.inf).amax(dim=1, keepdim=True)
     lead = torch.where(finite, worst - loss, 0.0)
     largest = lead.amax(dim=1, keepdim=True)
-    mass = torch.where(largest > 0, lead / largest, finite.to(loss.dtype))
+    mass = torch.where(largest > 0, lead / largest, finite.to(loss.dtype)).float()
     return mass / mass.sum(dim=1, keepdim=True).clamp(min=1)
 
 

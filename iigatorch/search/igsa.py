@@ -37,6 +37,6 @@ class IGSA(GSA):
         """Eq. 35, repaired: from the minimum at the best loss to the maximum at the average and beyond."""
         loss = search.state["loss"]
         best = loss.amin(dim=1, keepdim=True)
-        spread = (operators.finite_mean(loss)[:, None] - best).clamp(min=operators.TINY)
-        place = torch.nan_to_num((loss - best) / spread, nan=1.0).clamp(max=1)
+        spread = (operators.finite_mean(loss)[:, None] - best).clamp(min=operators.negligible(loss))
+        place = torch.nan_to_num((loss - best) / spread, nan=1.0).clamp(max=1).float()
         return self.inertia_min + (self.inertia_max - self.inertia_min) * place

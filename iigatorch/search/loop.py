@@ -12,6 +12,7 @@ from iigatorch.core.monitor import CURVE, Monitor, Tensors, prefixed, section
 from iigatorch.search import operators
 from iigatorch.search.base import Algorithm, Population, Scores, Search
 from iigatorch.search.fused import fused_generations
+from iigatorch.search.registry import is_registered
 
 Loss = Callable[[Population], Scores]
 
@@ -59,8 +60,8 @@ def run_search(algorithm: Algorithm, loss: Loss, search: Search, monitor: Monito
             losses, new, scored = _score_new(loss, candidates, allowed, *search.parents)
         search.state["scored"] += scored
         _keep_best(search.state, candidates, new)
-        # The best loss keeps the precision that it came in; the operators work in that of the candidates.
-        algorithm.tell(search, candidates, losses.to(candidates.dtype))
+        # Float32 could make unlike losses equal. An outside class gets it all the same: it may mix them with genes.
+        algorithm.tell(search, candidates, losses if is_registered(algorithm) else losses.float())
         _record(search, curves, monitor.wants_statistics)
         monitor.advance(search.generation, snapshot)
 

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from iigatorch.core.devices import Device, choose_device
-from iigatorch.core.errors import InputError
+from iigatorch.core.errors import InputError, listing, warn
 from iigatorch.core.limits import require_memory, search_bytes
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import RandomSource
@@ -61,7 +61,12 @@ def minimize(
         units=box.half_widths.to(where),
         start=None if start is None else as_start(start, box, runs).to(where),
     )
-    return run_search(algorithm, _guarded(loss), search, Monitor())
+    found = run_search(algorithm, _guarded(loss), search, Monitor())
+    if lost := found.loss.isinf().nonzero()[:, 0].tolist():
+        warn(
+            f"The loss was never finite in run {listing(lost)}, so `best` means nothing there. Check it and the bounds."
+        )
+    return found
 
 
 def resized(optimizer: str | Algorithm | None, **sizes: Any) -> Algorithm:

@@ -13,14 +13,19 @@ from iigatorch.search.base import Population, Scores, Search
 TINY = 1e-30
 
 
+def negligible(loss: Scores) -> float:
+    """What keeps a division by losses of this precision from 0/0."""
+    return 1e-300 if loss.dtype == torch.float64 else TINY
+
+
 def fitness_of(loss: Scores) -> Scores:
     """1 / (ε + E), divided by its largest value in the run. An infinite loss gives zero.
 
     Where losses are negative they are first shifted so that the best becomes its own magnitude.
     """
-    best = loss.amin(dim=1, keepdim=True)
-    shifted = loss - 2 * best.clamp(max=0) + TINY
-    return ((best.abs() + TINY) / shifted).nan_to_num_(nan=0.0)
+    best, epsilon = loss.amin(dim=1, keepdim=True), negligible(loss)
+    shifted = loss - 2 * best.clamp(max=0) + epsilon
+    return ((best.abs() + epsilon) / shifted).nan_to_num_(nan=0.0).float()
 
 
 def finite_mean(loss: Scores) -> Float[Tensor, " runs"]:

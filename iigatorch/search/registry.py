@@ -16,3 +16,8 @@ def register(name: str) -> Callable[[A], A]:
         return algorithm
 
     return add
+
+
+def is_registered(algorithm: Algorithm) -> bool:
+    """False for a user's class, also where it derives from one of ours."""
+    return type(algorithm) in ALGORITHMS.values()

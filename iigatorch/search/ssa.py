@@ -53,8 +53,8 @@ class SSA(Algorithm):
 
         fleeing = best + random.normal(*sparrows.shape) * (sparrows - best).abs()  # eq. 5
         # The paper divides by a difference of losses. As a share of their size, it has no unit.
-        lead = ((loss[:, -1:] - loss) / (loss[:, -1:].abs() + loss.abs())).nan_to_num(1.0)[..., None] + operators.TINY
-        leaving = sparrows + (2 * uniform - 1) * (sparrows - worst).abs() / lead
+        lead = ((loss[:, -1:] - loss) / (loss[:, -1:].abs() + loss.abs())).nan_to_num(1.0).float()
+        leaving = sparrows + (2 * uniform - 1) * (sparrows - worst).abs() / (lead[..., None] + operators.TINY)
         is_scout = random.uniform(search.runs, size).argsort(dim=1)[..., None] < round(self.scouts * size)
         scouting = torch.where((loss > loss[:, :1])[..., None], fleeing, leaving)
         return search.clip(torch.where(is_scout, scouting, moved))

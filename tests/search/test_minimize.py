@@ -35,6 +35,63 @@ def test_no_search_depends_on_the_units_of_its_genes_or_its_loss(name, exponents
     assert torch.equal(scaled.history, plain.history * gain)
 
 
+@every
+@settings(max_examples=4)
+@given(st.integers(-600, 600))
+def test_a_float64_loss_may_lie_beyond_the_range_of_float32(name, exponent):
+    plain, scaled = (
+        minimize(lambda x, gain=gain: gain * bowl(x.double()), 3, optimizer=name, **SMALL)
+        for gain in (1, 2.0**exponent)
+    )
+    assert scaled.best.dtype == torch.float32
+    assert torch.equal(scaled.best, plain.best)
+
+
+@pytest.mark.parametrize("name", ["cmaes", "de", "pso", "gsa", "igsa", "gwo", "woa"])
+def test_a_constant_in_a_float64_loss_hides_no_difference(name):
+    # Float32 losses are exact in float64, also after the constant is added.
+    plain, shifted = (
+        minimize(lambda x, constant=constant: bowl(x).double() + constant, 3, optimizer=name, **SMALL)
+        for constant in (0, 2**24)
+    )
+    torch.testing.assert_close(shifted.best, plain.best, atol=1e-4, rtol=0)
+
+
+def test_an_outside_class_is_told_losses_in_the_precision_of_its_genes():
+    told = set()
+
+    class Own(ALGORITHMS["random"]):
+        def tell(self, search, candidates, loss):
+            told.add(loss.dtype)
+
+    minimize(lambda x: bowl(x.double()), 3, optimizer=Own(), **SMALL)
+    assert told == {torch.float32}
+
+
+@pytest.mark.parametrize(
+    ("pair", "is_warned"),
+    [((1e9, 1e9 + 1), True), ((-1.7e9 - 3600, -1.7e9), True), ((-1e-50, 1e-50), True), ((2000, 2030), False),
+     ((1e-20, 2e-20), False), ((0.1, 0.1), False), ((-1e30, 1e30), False)],
+)  # fmt: skip
+def test_a_range_that_float32_cannot_resolve_is_named(pair, is_warned, said):
+    minimize(lambda x: sphere(x.double()), 3, [(0, 1), pair, (0, 1)], generations=1)
+    assert ("within the bounds of gene 1." in said()) if is_warned else not said()
+
+
+@pytest.mark.parametrize("pair", [(0, 1e50), (-3e38, 3e38)])
+def test_a_range_beyond_float32_is_refused(pair):
+    with pytest.raises(InputError, match="gene 2 are too large"):
+        minimize(sphere, 3, [(0, 1), (0, 1), pair])
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_a_run_that_never_met_a_finite_loss_is_named(bad, said):
+    minimize(lambda x: torch.where(x[..., 0] > 0, bad, bowl(x)), 3, **SMALL)
+    assert not said()
+    minimize(lambda x: bowl(x) * torch.tensor([[1], [bad]]), 3, **SMALL)
+    assert "never finite in run 1," in said()
+
+
 @pytest.mark.parametrize(("name", "gain"), [("gsa", 10), ("igsa", 2)])
 def test_gravity_beats_random_draws_in_a_box_of_unlike_sides(name, gain):
     units = torch.tensor([1000, 0.1, 1])

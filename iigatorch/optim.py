@@ -67,6 +67,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             else None
         )
         problem = ClosureProblem(parameters, closure, units)
+        if not self._solver_state:
+            problem.warn_unless_repeatable()
         state = _epoch(tuner, problem, self._resumed(tuner, problem))
         if state["stop"] and units is None and type(tuner) is LM and tuner.mu is None and tuner.min_gradient is None:
             # Equal damping can stall where parameters differ by many orders, so Marquardt's scaling goes on from here.

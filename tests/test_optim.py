@@ -163,6 +163,20 @@ def test_what_would_give_a_quiet_wrong_answer_is_named(said):
     assert "same shape" in said()
 
 
+@pytest.mark.parametrize("kind", [LevenbergMarquardt, BayesianRegularization])
+@pytest.mark.parametrize("cause", [None, "dropout", "other rows"])
+def test_a_closure_that_does_not_repeat_itself_is_named_once(kind, cause, uniform, said):
+    module, X, y = nn.Sequential(module_of(MLP(2, (3,))), nn.BatchNorm1d(1)).double(), uniform(30, 2), uniform(30, 1)
+
+    def closure():
+        rows = uniform(30).argsort()[:20] if cause == "other rows" else slice(None)
+        kept = uniform(30, 2) > -0.8 if cause == "dropout" else torch.ones(30, 2)
+        return module((X * kept)[rows]) - y[rows]
+
+    run(kind(module), closure, 3)
+    assert said().count("other residuals for the same parameters") == (cause is not None)
+
+
 def test_a_mu_set_in_the_group_takes_effect():
     p = nn.Parameter(torch.zeros(1).double())
     optimizer = LevenbergMarquardt([{"params": [p], "mu": 3.0}])

@@ -14,6 +14,8 @@ from iigatorch.finetune.systems import RunIndex, System, Weights, system_from
 
 # A guess at the numbers that a backward pass holds for each residual, for sizing batches of passes.
 _ACTIVATIONS_PER_RESIDUAL = 8
+# A GPU's sums vary in their last digits. A larger share of change in the residuals is not rounding.
+_REPEATABLE = 1e-3
 
 
 class ClosureProblem(Problem):
@@ -52,6 +54,14 @@ class ClosureProblem(Problem):
 
     def squared_error(self, weights: Weights) -> Float[Tensor, " runs"]:
         return self._residuals(weights).detach().double().square().sum()[None]
+
+    def warn_unless_repeatable(self) -> None:
+        first, second = (self._residuals(self.weights()).detach().double().clone() for _ in range(2))
+        if first.shape != second.shape or (first - second).norm() > _REPEATABLE * first.norm():
+            warn(
+                "The closure gave other residuals for the same parameters, so steps cannot be compared. "
+                "Switch dropout off with model.eval(), and choose the rows outside the closure."
+            )
 
     @torch.enable_grad()
     def linearise(self, weights: Weights) -> System:

@@ -7,8 +7,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from iigatorch.core.errors import InputError
+from iigatorch.core.errors import InputError, warn
 from iigatorch.networks.rows import Rows
+
+# A column's largest magnitude. Beyond these, units start saturated or a weight penalty hides the column.
+_SCALED_RANGE = (0.02, 20.0)
 
 
 def as_tensor(name: str, values: Any, device: torch.device) -> Tensor:
@@ -54,6 +57,18 @@ def as_rows(
         None if held_out is None else Rows(inputs, targets, held_out),
         flat_output,
     )
+
+
+def warn_if_unscaled(rows: Rows) -> None:
+    lowest, highest = _SCALED_RANGE
+    for name, values in (("X", rows.inputs), ("y", rows.targets)):
+        for column, size in enumerate(values.abs().amax(dim=(0, 1)).tolist()):
+            if size and not lowest <= size <= highest:
+                warn(
+                    f"Column {column} of {name} reaches {size:.3g}, and train does not scale it, so the fit may be "
+                    "poor. Scale each column to about [-1, 1], or use Regressor, which does so itself."
+                )
+                break
 
 
 def _row_weights(name: str, values: Any, runs: int, inputs: Tensor) -> Float[Tensor, "#runs rows"]:

@@ -21,7 +21,7 @@ from iigatorch.networks.mlp import Activation
 from iigatorch.networks.module import ModuleNetwork
 from iigatorch.search.base import Algorithm
 from iigatorch.search.minimize import resized
-from iigatorch.training.arrays import as_rows
+from iigatorch.training.arrays import as_rows, warn_if_unscaled
 from iigatorch.training.fit import Fit
 from iigatorch.training.models import MLPSettings
 from iigatorch.training.recipe import Bounds, Recipe, Restarts
@@ -75,6 +75,7 @@ def train(
     random, monitor = RandomSource(seed, where), Monitor()
     network: Network
     if module is None:
+        warn_if_unscaled(rows)
         model = MLPSettings(hidden=hidden, activation=activation, steepness=steepness)  # type: ignore[arg-type]
         network, _ = model.network(recipe, rows, held_out, random, monitor)
     elif isinstance(module, nn.Module):

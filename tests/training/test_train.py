@@ -222,3 +222,16 @@ def test_recurrent_modules_train_and_agree_with_torchs_own(uniform, kind, option
 def test_a_bare_recurrent_layer_is_told_what_it_lacks(uniform):
     with pytest.raises(InputError, match="last output"):
         train(uniform(9, 2), uniform(9), module=torch.nn.LSTM(2, 1))
+
+
+@pytest.mark.parametrize(
+    ("gain", "offset", "is_warned"),
+    [(1, 0, False), (5, 3, False), (0, 0, False), (1, 2000, True), (1e-3, 0, True), (100, 0, True)],
+)
+@pytest.mark.parametrize("name", ["X", "y"])
+def test_a_column_that_is_far_from_scaled_is_named(uniform, said, name, gain, offset, is_warned):
+    arrays, mask = {"X": uniform(20, 2), "y": uniform(20, 2)}, torch.arange(20) > 0
+    arrays[name][:, 1] = gain * arrays[name][:, 1] + offset
+    arrays[name][~mask] = 1e6
+    train(**arrays, optimizer="none", finetune="none", runs=1, mask=mask)
+    assert (f"Column 1 of {name} reaches" in said()) if is_warned else not said()

@@ -62,6 +62,10 @@ def own_file(table, name="own.csv", target="steel_sales", time="year"):
     return [f"data.path={name}", f"data.target={target}", *([f"data.time={time}"] if time else [])]
 
 
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and ".part" not in str(path)}
+
+
 def code_blocks(path, language):
     return re.findall(rf"^```{language}\n(.*?)^```", path.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 

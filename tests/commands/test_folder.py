@@ -7,15 +7,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import CASES, QUICK, cli
+from support import CASES, QUICK, cli, contents
 
 from iigatorch.commands.folder import RunFolder
 
 FORECAST = ["forecast", CASES / "promo_blank_flag.csv", "members=4", "backtests=1"]
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and ".part" not in str(path)}
 
 
 @pytest.mark.parametrize("name", ["config.yaml", "future_drivers.csv", "effects.csv", "report.html", "metrics.json"])

@@ -12,15 +12,11 @@ import numpy as np
 import pytest
 import safetensors
 import safetensors.numpy
-from support import QUICK, cli, own_file
+from support import QUICK, cli, contents, own_file
 
 from iigatorch import DataWarning, InputError, load
 from iigatorch.commands.train.checkpoints import Checkpoints
 from iigatorch.persistence import container
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and ".part" not in str(path)}
 
 
 @pytest.mark.parametrize(

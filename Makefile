@@ -26,7 +26,9 @@ pytest: .venv/tools-installed
 	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable .
 	touch $@
 
+# uv installs the rest several times as fast, but only pip's settings may point to a CPU build of torch.
 .venv/tools-installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev,joblib,ray]"
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --no-deps torch uv
+	$(BIN)/python -m uv pip install --quiet --constraint constraints.txt --editable ".[dev,joblib,ray]"
 	touch .venv/installed $@

@@ -1,3 +1,5 @@
+import functools
+
 from beartype import BeartypeConf, beartype
 
 
@@ -5,4 +7,6 @@ def checked(function):
     """Checks the functions that take or return tensors. Settings check themselves."""
     if "Tensor" not in str(function.__annotations__):
         return function
-    return beartype(conf=BeartypeConf(is_pep484_tower=True))(function)
+    # Building every check at import would cost each test process seconds, and many are never called.
+    build = functools.cache(lambda: beartype(conf=BeartypeConf(is_pep484_tower=True))(function))
+    return functools.wraps(function)(lambda *arguments, **keywords: build()(*arguments, **keywords))

@@ -61,8 +61,7 @@ def test_a_folder_is_locked_from_the_start_and_a_mistake_leaves_none():
     assert os.listdir() == []
 
 
-@pytest.mark.parametrize("held", ["forecast.csv", "report.html", "metrics.json"])
-def test_a_file_that_windows_will_not_let_go_changes_nothing(monkeypatch, held):
+def test_a_file_that_windows_will_not_let_go_changes_nothing(monkeypatch):
     cli(*FORECAST, "output_dir=out")
     before, replace = contents("out"), os.replace
 
@@ -72,8 +71,9 @@ def test_a_file_that_windows_will_not_let_go_changes_nothing(monkeypatch, held):
         replace(source, destination)
 
     monkeypatch.setattr(os, "replace", as_on_windows)
-    assert cli(*FORECAST, "horizon=2", "output_dir=out", "overwrite=true").fails_with(held, "close it")
-    assert contents("out") == before
+    for held in ("forecast.csv", "report.html", "metrics.json"):
+        assert cli(*FORECAST, "horizon=2", "output_dir=out", "overwrite=true").fails_with(held, "close it")
+        assert contents("out") == before
 
 
 def test_a_closed_pipe_loses_nothing():

@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from jaxtyping import TypeCheckError
 
 from iigatorch import InputError
 from iigatorch.core import blocks
@@ -87,11 +89,13 @@ def test_routes():
 def test_compiled_route_has_no_graph_break_and_agrees():
     # In its own process: the shape checks that wrap the package under pytest cannot be traced.
     code = """
-import torch
+import torch._inductor.config
 from iigatorch.networks.loss import population_loss
 from iigatorch.networks.mlp import MLP
 from iigatorch.networks.rows import Rows
 torch.manual_seed(0)
+# Precompiling headers pays only for many graphs.
+torch._inductor.config.cpp_cache_precompile_headers = False
 network, rows = MLP(3, (4,)), Rows(torch.rand(1, 20, 3), torch.rand(1, 20, 1), torch.ones(1, 20))
 weights = torch.rand(2, 5, network.size)
 compiled, plain = (population_loss(network, rows, route)(weights) for route in ("compiled", "torch"))
@@ -104,7 +108,8 @@ network = MLP(3, (2,), activation="sigmoid")
 weights = torch.rand(1, 1, network.size)
 torch.testing.assert_close(*(population_loss(network, rows, route)(weights) for route in ("compiled", "torch")))
 """
-    subprocess.run([sys.executable, "-c", code], check=True)
+    # Otherwise torch tries out each instruction set in a process of its own, which takes longer than compiling.
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"TORCHINDUCTOR_VEC_ISA_OK": "1"})
 
 
 def test_a_ceiling_cuts_short_only_the_losses_above_it(uniform):
@@ -116,3 +121,9 @@ def test_a_ceiling_cuts_short_only_the_losses_above_it(uniform):
     assert torch.equal(cut[~above], whole[~above])
     assert (cut > ceiling)[above].all()
     assert (cut < whole).any()
+
+
+def test_the_shapes_in_annotations_are_checked_here(uniform):
+    network = MLP(2, (3,))
+    with pytest.raises(TypeCheckError, match="weights"):
+        network.forward(uniform(1, 1, network.size).long(), uniform(1, 4, 2))

@@ -151,7 +151,8 @@ def test_a_regressor_with_text_and_two_outputs_and_its_export(folder):
 @each("checkpoints/*")
 def test_a_checkpoint_resumes_to_its_result(folder):
     shutil.copytree(folder, "out", ignore=lambda _, names: set(names) - {"checkpoint.safetensors"})
-    result = cli("train", *(folder / "arguments.txt").read_text().split(), "resume=true", "output_dir=out")
+    stored = (folder / "arguments.txt").read_text().split()
+    result = cli("train", *stored, "resume=true", "output_dir=out", "figures=false")
     assert "no checkpoint" not in result.text
     assert_same(result.csv()[["year", "predicted"]], folder / "predictions.csv")
 

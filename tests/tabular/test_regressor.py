@@ -32,7 +32,8 @@ FAST = {"finetune": Bayesian(epochs=8), "hidden": 3, "runs": 1}
 
 
 @parametrize_with_checks([Regressor(**FAST)])
-def test_scikit_learns_contract(estimator, check):
+def test_scikit_learns_contract(estimator, check, monkeypatch):
+    monkeypatch.setattr("iigatorch.tabular.selection.relevance._MOST_GENERATIONS", 3)
     check(estimator)
 
 

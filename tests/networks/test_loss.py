@@ -127,3 +127,5 @@ def test_the_shapes_in_annotations_are_checked_here(uniform):
     network = MLP(2, (3,))
     with pytest.raises(TypeCheckError, match="weights"):
         network.forward(uniform(1, 1, network.size).long(), uniform(1, 4, 2))
+    with pytest.raises(TypeCheckError, match="inputs"):
+        network.forward(uniform(2, 1, network.size), uniform(3, 4, 2))

@@ -13,6 +13,7 @@ import yaml
 from support import ROOT, cli, documented_code
 
 from iigatorch import InputError, load
+from iigatorch.commands.forecast.results import Results
 from iigatorch.forecasting import forecaster
 from iigatorch.forecasting.model import innovations, noise, prior, season, trend
 from iigatorch.forecasting.model.component import LogUniform
@@ -40,14 +41,25 @@ def as_stored_and_saved_again(path):
     return load(path), load("again.safetensors")
 
 
-def assert_same(table, path):
+def assert_same(table, path, but=()):
     table.to_csv("found.csv", index=False)
-    pd.testing.assert_frame_equal(pd.read_csv("found.csv"), pd.read_csv(path), rtol=1e-6, atol=0)
+    found, stored = (pd.read_csv(file).drop(columns=list(but)) for file in ("found.csv", path))
+    pd.testing.assert_frame_equal(found, stored, rtol=1e-6, atol=0)
 
 
 def assert_same_forecast(model, folder):
     future = pd.read_csv(folder / "future.csv") if (folder / "future.csv").exists() else None
     assert_same(model.predict(future, (50, 80, 95)), folder / "forecast.csv")
+    results = Results.of(model, future, (80, 95), None)
+    totals, bounds = results.all_totals, ["lo_80", "hi_80", "lo_95", "hi_95"]
+    assert_same(totals, folder / "totals.csv", but=bounds)
+    # Sample paths are float32, so on another processor a bound near zero is only as exact as the upper one.
+    stored = pd.read_csv(folder / "totals.csv")[bounds].to_numpy()
+    size = np.abs(stored).max(axis=1, keepdims=True)
+    np.testing.assert_allclose(totals[bounds] / size, stored / size, rtol=0, atol=1e-6)
+    # A part is a difference of forecasts, and only as exact as they are.
+    parts = pd.read_csv(folder / "explanation.csv")
+    np.testing.assert_allclose(results.parts, parts, rtol=0, atol=1e-6 * parts.abs().max(axis=None))
 
 
 def test_every_format_has_fixtures():

@@ -13,7 +13,7 @@ from iigatorch.commands.job import Job, Outcome
 from iigatorch.core.devices import limited_threads
 from iigatorch.core.errors import DataNote, DataWarning
 from iigatorch.core.monitor import Monitor
-from iigatorch.reporting.formats import to_json
+from iigatorch.reporting.exports import to_json
 from iigatorch.reporting.page import to_html
 from iigatorch.reporting.terminal import say
 

@@ -14,9 +14,9 @@ from iigatorch.cli.launching import expand, launch
 from iigatorch.commands.folder import RunFolder
 from iigatorch.core.errors import InputError
 from iigatorch.core.files import write_atomically
+from iigatorch.core.formats import number
+from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.figures import figure_files, single
-from iigatorch.reporting.formats import to_csv
-from iigatorch.reporting.numbers import number
 from iigatorch.reporting.terminal import say, show_table
 from iigatorch.reporting.training_charts import draw_heat_map
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from iigatorch.core.errors import listing
+from iigatorch.core.formats import Amounts, number, sensible_step
 from iigatorch.evaluation.effects import CLEAR_DEVIATIONS
-from iigatorch.reporting.numbers import Amounts, number, sensible_step
 from iigatorch.reporting.report import Section
 
 _CAUTION = "These are patterns in the history, and prove no cause."

@@ -10,6 +10,7 @@ import pandas as pd
 
 from iigatorch.core.devices import Device, choose_device
 from iigatorch.core.errors import InputError, listing, warn
+from iigatorch.core.formats import Amounts
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import seed_from
 from iigatorch.core.settings import build, checked
@@ -30,7 +31,6 @@ from iigatorch.forecasting.totals.spans import Period, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
 from iigatorch.persistence.schema import Schema
 from iigatorch.persistence.storable import Storable
-from iigatorch.reporting.numbers import Amounts
 from iigatorch.search.base import Algorithm
 from iigatorch.search.minimize import SMALL_SEARCH, resized
 from iigatorch.series.request import Frequency, Gaps, Request

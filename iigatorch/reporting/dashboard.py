@@ -18,8 +18,8 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from iigatorch.core.files import naming_full_disk
 from iigatorch.core.monitor import CURVE, Monitor, Snapshot, Tensors, section
 from iigatorch.reporting.curves import held
+from iigatorch.reporting.exports import flattened
 from iigatorch.reporting.figures import to_png
-from iigatorch.reporting.formats import flattened
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

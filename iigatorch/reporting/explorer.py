@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from iigatorch.reporting.numbers import Amounts
+from iigatorch.core.formats import Amounts
 
 _BYTES_FOR_A_THOUSAND = 4_000_000
 

@@ -16,8 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from iigatorch.core.formats import Amounts
 from iigatorch.core.processes import in_processes, process_count
-from iigatorch.reporting.numbers import Amounts
 
 INK, BLUE, ORANGE, GREY = "#1f2933", "#1f6fb2", "#d9680f", "#8793a0"
 PALETTE = [BLUE, ORANGE, "#2a9d6f", "#c23b57", "#7b5cb8", "#8c6240", "#d667b5", "#1aa7b8", "#9a9a1f", GREY]

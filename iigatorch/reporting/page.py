@@ -12,8 +12,8 @@ import pandas as pd
 from markupsafe import Markup
 
 from iigatorch.core.version import VERSION
+from iigatorch.reporting.exports import flattened
 from iigatorch.reporting.figures import to_svg
-from iigatorch.reporting.formats import flattened
 from iigatorch.reporting.report import Report
 
 _NUMERIC = re.compile(r"[-+<]?(?:[A-Z]{0,2}[$€£¥₹₩₽₺])?[\d.]|undefined|–|$")

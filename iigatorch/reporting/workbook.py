@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from iigatorch.core.formats import Amounts
 from iigatorch.reporting.figures import BLUE, INK, short
-from iigatorch.reporting.numbers import Amounts
 
 MOST_ROWS = 2**20 - 1
 """That a sheet can hold below its header."""

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from iigatorch.core.errors import InputError, quoted, suggestion
-from iigatorch.reporting.formats import FORMULA_STARTS
+from iigatorch.core.formats import FORMULA_STARTS
 
 
 def folded(name: object) -> str:

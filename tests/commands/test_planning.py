@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from support import CASES, QUICK, cli, own_file
 
-from iigatorch.reporting.numbers import Amounts, sensible_step
+from iigatorch.core.formats import Amounts, sensible_step
 
 FAST = ["members=4", "backtests=2"]
 

@@ -23,7 +23,7 @@ from iigatorch.forecasting.model.specification import Specification
 from iigatorch.forecasting.rules import Rules
 from iigatorch.persistence import container
 from iigatorch.persistence.migrations.format_1 import REGISTRY_NAMES
-from iigatorch.reporting.formats import flattened
+from iigatorch.reporting.exports import flattened
 from iigatorch.search import PSO
 
 FIXTURES = ROOT / "tests" / "fixtures"

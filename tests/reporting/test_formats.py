@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from iigatorch.core.formats import number
+from iigatorch.reporting.exports import to_csv, to_json, to_latex, to_markdown
 from iigatorch.reporting.figures import to_png, to_svg
-from iigatorch.reporting.formats import to_csv, to_json, to_latex, to_markdown
-from iigatorch.reporting.numbers import number
 from iigatorch.reporting.training_charts import box_chart
 
 

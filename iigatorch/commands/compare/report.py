@@ -10,11 +10,11 @@ from iigatorch.commands.job import Outcome
 from iigatorch.commands.preparing import Prepared
 from iigatorch.commands.recipe_job import RecipeJob
 from iigatorch.core.errors import listing
+from iigatorch.core.formats import counted, number, plus_minus
 from iigatorch.evaluation.metrics import METRICS
 from iigatorch.evaluation.significance import pairwise_tests
+from iigatorch.reporting.exports import to_csv, to_latex, to_markdown
 from iigatorch.reporting.figures import figure_files, single, to_png
-from iigatorch.reporting.formats import to_csv, to_latex, to_markdown
-from iigatorch.reporting.numbers import counted, number, plus_minus
 from iigatorch.reporting.report import Report, Section
 from iigatorch.reporting.training_charts import box_chart, curves_chart, draw_boxes, draw_search, draw_tuning
 from iigatorch.training.fit import Fit

@@ -6,9 +6,9 @@ from functools import cached_property
 import pandas as pd
 
 from iigatorch.commands.glossary import glossary
+from iigatorch.core.formats import counted, number, percent
 from iigatorch.forecasting.backtests import BACKTEST_METRICS
 from iigatorch.forecasting.forecaster import OURS, Forecaster
-from iigatorch.reporting.numbers import counted, number, percent
 from iigatorch.reporting.report import Section
 
 _SIMPLE_NAMES = {

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 from iigatorch.commands.forecast.results import FIRST_YEAR, HORIZON, Results
-from iigatorch.reporting.numbers import BLANK, counted, sensible_step
+from iigatorch.core.formats import BLANK, counted, sensible_step
 
 
 def headline(results: Results) -> str:

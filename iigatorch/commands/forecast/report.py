@@ -13,14 +13,14 @@ from iigatorch.commands.forecast.results import HORIZON, Results
 from iigatorch.commands.forecast.workbook import with_dates, workbook
 from iigatorch.commands.job import Outcome
 from iigatorch.core.errors import listing, quoted
+from iigatorch.core.formats import counted
 from iigatorch.evaluation.effects import alike_drivers
 from iigatorch.forecasting.forecaster import Forecaster, warn_of_outliers
 from iigatorch.forecasting.model.specification import Specification
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.tables import odd_excess
+from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.forecast_charts import fan_chart, loss_chart
-from iigatorch.reporting.formats import to_csv
-from iigatorch.reporting.numbers import counted
 from iigatorch.reporting.report import Report, Section
 
 WORKBOOK = "forecast.xlsx"

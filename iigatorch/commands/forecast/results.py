@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from iigatorch.core.formats import Amounts
 from iigatorch.forecasting.charts import total_fan
 from iigatorch.forecasting.explanation import explanation
 from iigatorch.forecasting.forecaster import Forecaster
@@ -17,7 +18,6 @@ from iigatorch.forecasting.totals.ledger import Ledger
 from iigatorch.forecasting.totals.spans import Spans, longer_periods, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
 from iigatorch.reporting.forecast_charts import Fan
-from iigatorch.reporting.numbers import Amounts
 from iigatorch.series.times import labels
 
 HORIZON, FIRST_YEAR, EACH = "horizon", "first year", "each"

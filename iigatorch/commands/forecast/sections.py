@@ -5,11 +5,11 @@ import pandas as pd
 
 from iigatorch.commands.forecast.headline import changed, described, step_of, with_range
 from iigatorch.commands.forecast.results import EACH, HORIZON, Names, Results
+from iigatorch.core.formats import BLANK
 from iigatorch.forecasting.charts import forecast_chart
 from iigatorch.forecasting.totals.spans import longer_periods
 from iigatorch.reporting.explorer import Entry, Explorer
 from iigatorch.reporting.forecast_charts import parts_chart, shown_history
-from iigatorch.reporting.numbers import BLANK
 from iigatorch.reporting.report import Section
 from iigatorch.series.keys import label_of
 from iigatorch.series.times import labels

@@ -14,13 +14,13 @@ from iigatorch.commands.predictions import prediction_table
 from iigatorch.commands.source import DataSource, Table
 from iigatorch.commands.window import windowed
 from iigatorch.core.errors import InputError
+from iigatorch.core.formats import counted, number
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.settings import setting
 from iigatorch.features.lags import lacking_lags
 from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.loading import load
-from iigatorch.reporting.formats import to_csv
-from iigatorch.reporting.numbers import counted, number
+from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.report import Report, Section
 from iigatorch.tabular.regressor_state import RegressorState
 from iigatorch.tabular.table_models import TableModel

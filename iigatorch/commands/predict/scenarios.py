@@ -14,9 +14,9 @@ from iigatorch.commands.forecast.results import EACH, HORIZON, Results
 from iigatorch.commands.forecast.workbook import with_dates, workbook
 from iigatorch.commands.job import Outcome
 from iigatorch.core.errors import InputError
+from iigatorch.core.formats import BLANK
+from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.forecast_charts import scenario_chart
-from iigatorch.reporting.formats import to_csv
-from iigatorch.reporting.numbers import BLANK
 from iigatorch.reporting.report import Report, Section
 
 

@@ -12,14 +12,14 @@ from iigatorch.commands.folder import RunFolder
 from iigatorch.commands.job import Outcome
 from iigatorch.commands.reproduce import steel_paper as paper
 from iigatorch.core.errors import InputError
+from iigatorch.core.formats import number
 from iigatorch.core.monitor import Monitor
 from iigatorch.evaluation.metrics import scores
 from iigatorch.evaluation.significance import pairwise_tests
 from iigatorch.features.affine import Components
 from iigatorch.features.grey_relation import grey_degrees
+from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.figures import figure_files
-from iigatorch.reporting.formats import to_csv
-from iigatorch.reporting.numbers import number
 from iigatorch.reporting.report import Report, Section
 from iigatorch.reporting.training_charts import curves_chart, points_chart
 from iigatorch.tables.read import shipped_table

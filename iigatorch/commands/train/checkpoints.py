@@ -20,7 +20,7 @@ from iigatorch.core.monitor import Monitor, Snapshot, Tensors, prefixed, section
 from iigatorch.finetune import LM
 from iigatorch.finetune.base import FineTuner
 from iigatorch.persistence import container
-from iigatorch.reporting.formats import flattened
+from iigatorch.reporting.exports import flattened
 
 # Saving may take up at most one part in this many of the time.
 _PATIENCE = 10

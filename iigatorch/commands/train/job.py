@@ -21,8 +21,8 @@ from iigatorch.core.settings import setting
 from iigatorch.evaluation import baselines
 from iigatorch.evaluation.metrics import errors, scores, spread
 from iigatorch.reporting.dashboard import open_dashboard
+from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.figures import figure_files
-from iigatorch.reporting.formats import to_csv
 from iigatorch.tabular.stack_design import RegressorSettings
 
 

@@ -12,9 +12,9 @@ from iigatorch.commands.preparing import Prepared
 from iigatorch.commands.recipe_job import RecipeJob
 from iigatorch.commands.train.trainers import TrainingResult
 from iigatorch.core.errors import listing
+from iigatorch.core.formats import Amounts, counted, number, percent, plus_minus
 from iigatorch.evaluation.effects import alike_drivers
 from iigatorch.reporting.figures import single
-from iigatorch.reporting.numbers import Amounts, counted, number, percent, plus_minus
 from iigatorch.reporting.report import Report, Section
 from iigatorch.reporting.training_charts import (
     curves_chart,

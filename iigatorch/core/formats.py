@@ -1,9 +1,11 @@
-"""Numbers as a reader wants them."""
+"""How numbers and text are written for a reader."""
 
 import math
 from dataclasses import dataclass
 
 UNDEFINED, BLANK = "undefined", "–"
+FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+"""A spreadsheet runs text that starts with one of these."""
 
 
 def number(value: float | None, digits: int = 4) -> str:

@@ -1,6 +1,7 @@
 """Levenberg-Marquardt. Its defaults do not depend on the units of the residuals."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
@@ -25,6 +26,44 @@ _FLAT_COSINE = 1e-4
 TRIES_PER_JACOBIAN = 2
 # A CPU pays only for the runs that try again, so it can afford to go on.
 _TRIES_ON_CPU = 16
+
+
+class _Trial(NamedTuple):
+    """A step that some of the runs might take."""
+
+    step: Float[Tensor, "chosen weights"]
+    weights: Float[Tensor, "chosen weights"]
+    sse: Float[Tensor, " chosen"]
+    is_better: Bool[Tensor, " chosen"]
+
+
+class _Objective:
+    """Σe² + Σ decay·w², linearised at the weights with which an epoch starts. μ is in units of β."""
+
+    def __init__(self, problem: Problem, system: System, state: Tensors, decay: Diagonal, beta: ByRun) -> None:
+        self.problem, self.system, self.start, self.decay, self.beta = problem, system, state["weights"], decay, beta
+        self.pull = decay * self.start
+        self.value = state["sse"] + (self.pull * self.start).sum(dim=1)
+        self.gradient = system.gradient + self.pull
+        self.lowest_mu, self.highest_mu = (share * system.largest * beta for share in _DAMPING_RANGE)
+
+    def trial(self, runs: RunIndex, mu: Float[Tensor, " chosen"]) -> _Trial:
+        decay = self.decay[runs]
+        step = self.system.of_runs(runs).step(decay + (mu / self.beta[runs])[:, None], self.pull[runs])
+        weights = self.start[runs] + step
+        sse = self.problem.of_runs(runs).squared_error(weights)
+        # A step that is not finite makes this NaN, even with no decay, and so is rejected.
+        return _Trial(step, weights, sse, sse + (decay * weights.square()).sum(dim=1) < self.value[runs])
+
+    def promises_nothing(self, runs: RunIndex, step: Float[Tensor, "chosen weights"]) -> Bool[Tensor, " chosen"]:
+        return (self.gradient[runs] * step).sum(dim=1).abs() <= _ROUNDING * self.value[runs]
+
+    def is_zero(self) -> Bool[Tensor, " runs"]:
+        return self.value <= _ROUNDING**2 * (self.system.diagonal * self.start.square()).sum(dim=1)
+
+    def is_flat(self) -> Bool[Tensor, " runs"]:
+        limit = _FLAT_COSINE**2 * (self.system.diagonal + self.decay) * self.value[:, None]
+        return (self.gradient.square() <= limit).all(dim=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,45 +106,50 @@ class LM(FineTuner):
         self, problem: Problem, system: System, state: Tensors, decay: Diagonal, beta: ByRun, tries: int
     ) -> Tensors:
         """One epoch on β·(Σe² + Σ decay·w²), for each run that can find a better point."""
-        start = state["weights"]
+        objective = _Objective(problem, system, state, decay, beta)
         state = state | {name: state[name].clone() for name in ("weights", "sse", "mu")}
-        pull = decay * start
-        objective, gradient = state["sse"] + (pull * start).sum(dim=1), system.gradient + pull
         if self.min_gradient is None:
-            halt(state, objective <= _ROUNDING**2 * (system.diagonal * start.square()).sum(dim=1), Stop.GRADIENT)
+            halt(state, objective.is_zero(), Stop.GRADIENT)
         else:
-            halt(state, 2 * gradient.norm(dim=1) < self.min_gradient * problem.count, Stop.GRADIENT)
-        usual_decrease, usual_increase = _GENTLE if self.mu is None else _TRAINLM
-        decrease, increase = self.mu_decrease or usual_decrease, self.mu_increase or usual_increase
-        lowest, highest = (share * system.largest * beta for share in _DAMPING_RANGE)
+            halt(state, 2 * objective.gradient.norm(dim=1) < self.min_gradient * problem.count, Stop.GRADIENT)
         running = state["stop"] == 0
-        pending, is_cpu = running.clone(), start.device.type == "cpu"
+        # Looking costs nothing on a CPU, so there only the runs that failed try again.
+        pending, is_cpu = running.clone(), running.device.type == "cpu"
         runs: RunIndex = ALL_RUNS
         for _ in range(tries):
-            mu, trying = state["mu"][runs], pending[runs]
-            step = system.of_runs(runs).step(decay[runs] + (mu / beta[runs])[:, None], pull[runs])
-            moved = start[runs] + step
-            sse = problem.of_runs(runs).squared_error(moved)
-            # A step that is not finite makes this NaN, even with no decay, and so is rejected.
-            better = trying & (sse + (decay[runs] * moved.square()).sum(dim=1) < objective[runs])
-            state["weights"][runs] = torch.where(better[:, None], moved, state["weights"][runs])
-            state["sse"][runs] = torch.where(better, sse, state["sse"][runs])
-            state["mu"][runs] = torch.where(better, (mu * decrease).maximum(lowest[runs]), mu)
-            pending[runs] = trying = trying & ~better
-            # Looking costs nothing on a CPU, so only the runs that failed try again.
-            if is_cpu and not trying.any():
+            trial = objective.trial(runs, state["mu"][runs])
+            accepted = pending[runs] & trial.is_better
+            self._accept(state, objective, runs, trial, accepted)
+            pending[runs] = rejected = pending[runs] & ~accepted
+            if is_cpu and not rejected.any():
                 break
-            is_stuck = trying & ((gradient[runs] * step).sum(dim=1).abs() <= _ROUNDING * objective[runs])
+            is_stuck = rejected & objective.promises_nothing(runs, trial.step)
             if not is_cpu or is_stuck.any():
-                is_flat = gradient.square() <= _FLAT_COSINE**2 * (system.diagonal + decay) * objective[:, None]
-                self._give_up(state, runs, is_stuck, is_flat.all(dim=1))
-            state["mu"] = torch.where(pending & (state["stop"] == 0), state["mu"] * increase, state["mu"])
-            halt(state, pending & ~(state["mu"] <= (self.mu_max or highest)), Stop.DAMPING)
+                self._give_up(state, runs, is_stuck, objective.is_flat())
+            self._raise_damping(state, objective, pending)
             pending &= state["stop"] == 0
             if is_cpu and not pending.all() and not len(runs := pending.nonzero()[:, 0]):
                 break
         state["epoch"] = state["epoch"] + (running & ~pending & (state["stop"] == 0))
         return state
+
+    @property
+    def _damping_factors(self) -> tuple[float, float]:
+        decrease, increase = _GENTLE if self.mu is None else _TRAINLM
+        return self.mu_decrease or decrease, self.mu_increase or increase
+
+    def _accept(
+        self, state: Tensors, objective: _Objective, runs: RunIndex, trial: _Trial, accepted: Bool[Tensor, " chosen"]
+    ) -> None:
+        mu = state["mu"][runs]
+        lowered = (mu * self._damping_factors[0]).maximum(objective.lowest_mu[runs])
+        state["weights"][runs] = torch.where(accepted[:, None], trial.weights, state["weights"][runs])
+        state["sse"][runs] = torch.where(accepted, trial.sse, state["sse"][runs])
+        state["mu"][runs] = torch.where(accepted, lowered, mu)
+
+    def _raise_damping(self, state: Tensors, objective: _Objective, rejected: Bool[Tensor, " runs"]) -> None:
+        state["mu"] = torch.where(rejected & (state["stop"] == 0), state["mu"] * self._damping_factors[1], state["mu"])
+        halt(state, rejected & ~(state["mu"] <= (self.mu_max or objective.highest_mu)), Stop.DAMPING)
 
     def _give_up(
         self, state: Tensors, runs: RunIndex, is_stuck: Bool[Tensor, " chosen"], is_flat: Bool[Tensor, " runs"]

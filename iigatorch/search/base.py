@@ -101,6 +101,10 @@ class Algorithm(Settings, ABC):
         """Takes in the losses of `first` or `ask`. A loss that was not finite arrives as +inf."""
         search.state.update(population=candidates, loss=loss)
 
+    def estimate(self, search: Search) -> Float[Tensor, "runs dim"]:
+        """Where the search takes the optimum to be, which need not be a point that it has scored."""
+        return search.best
+
     def plan(self, first_count: int) -> tuple[int, int]:
         """The generations to run, and the evaluations that they and the first population spend."""
         if self.evaluations is None:

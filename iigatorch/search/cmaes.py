@@ -80,6 +80,10 @@ class CMAES(Algorithm):
             self._adapt(search, (shares - state["mean"][:, None]) / state["sigma"][:, None, None], weights, rates)
         search.statistics["sigma"] = search.state["sigma"].float()
 
+    def estimate(self, search: Search) -> Float[Tensor, "runs dim"]:
+        """The centre of the distribution is a better estimate than its luckiest draw."""
+        return search.lower + search.width * search.state["mean"]
+
     def _start(self, search: Search, mean: Float[Tensor, "runs dim"]) -> None:
         identity = torch.ones_like(mean).diag_embed() if self.covariance == "full" else torch.ones_like(mean)
         search.state.update(

@@ -55,9 +55,7 @@ def fit_parameters(design: Design, algorithm: Algorithm, seed: int) -> tuple[Par
 
     search = Search(-bound, bound, len(count), RandomSource(seed, device, period=2), near_the_centre)
     found = run_search(algorithm, loss, search, Monitor())
-    # The centre of a search distribution is a better estimate than its luckiest draw.
-    best = search.lower + search.width * search.state["mean"] if "mean" in search.state else found.best
-    parameters = _decoded(best.double().view(-1, 2, genes), specification)
+    parameters = _decoded(algorithm.estimate(search).double().view(-1, 2, genes), specification)
     return parameters, {"search": found.history}
 
 

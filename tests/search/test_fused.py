@@ -54,20 +54,38 @@ def ordered_topk(values, count, dim, largest=True):
     return torch.return_types.topk((values.gather(dim, order), order))
 
 
-@every
-@settings(max_examples=6)
-@given(st.integers(2, 41), st.integers(0, 99), st.sampled_from([None, 3]))
-def test_fused_generations_follow_the_torch_ones(algorithm, monkeypatch, population, seed, period):
-    monkeypatch.setattr(torch.Tensor, "topk", ordered_topk)
-    sizes = {"population": population, "evaluations": 6 * population + 1, "seed": seed, "period": period}
+def disagreeing_runs(algorithm, **sizes):
     plain, fused = (searched(algorithm, fused, **sizes) for fused in (False, True))
     assert plain.statistics.keys() == fused.statistics.keys()
-    agrees = torch.isclose(plain.best, fused.best, atol=1e-5).all(dim=1)
+    agrees = torch.isclose(plain.best, fused.best, atol=1e-5).all(dim=1) & (plain.scored == fused.scored)
     for name, curve in plain.statistics.items():
         agrees &= torch.isclose(curve, fused.statistics[name], rtol=1e-3, atol=1e-6, equal_nan=True).all(dim=1)
-    # A draw that lies on a threshold to within rounding sends a run another way.
-    assert agrees.sum() >= 4
-    assert (plain.scored - fused.scored)[agrees].abs().max() <= 3
+    return int((~agrees).sum())
+
+
+@every
+def test_fused_generations_follow_the_torch_ones(algorithm, monkeypatch):
+    """An immune search compares affinities with thresholds. In about one run of a thousand, one lies there to within
+    rounding, and the run goes another way. So two of these 300 runs may differ, and none of any other search."""
+    monkeypatch.setattr(torch.Tensor, "topk", ordered_topk)
+    found = [
+        disagreeing_runs(algorithm, population=size, evaluations=6 * size + 1, seed=size, runs=50)
+        for size in (2, 3, 8, 17, 30, 41)
+    ]
+    assert sum(found) <= (2 if isinstance(algorithm, IGA) else 0)
+
+
+@every
+@settings(max_examples=4)
+@given(st.integers(2, 41), st.integers(0, 99))
+def test_fused_runs_with_a_period_repeat_those_without(algorithm, population, seed):
+    sizes = {"population": population, "generations": 4, "seed": seed}
+    repeated, alone = searched(algorithm, True, period=3, runs=6, **sizes), searched(algorithm, True, runs=3, **sizes)
+    assert torch.equal(repeated.best, alone.best.repeat(2, 1))
+
+
+def test_fused_cmaes_stalls_its_path_as_the_torch_one_does_while_its_steps_are_far_too_small():
+    assert disagreeing_runs(CMAES(step=1e-3), population=12, generations=15) == 0
 
 
 @every

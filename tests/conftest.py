@@ -9,11 +9,12 @@ from hypothesis import HealthCheck, settings
 from jaxtyping import config, install_import_hook
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "iigatorch"
 # Numba cannot compile a function that the hook has wrapped.
 UNCOMPILED = [
-    f"{package.replace('/', '.')}.{path.stem}"
-    for package in ("search", "forecasting/model", "forecasting/model/dynamic")
-    for path in (ROOT / "iigatorch" / package).glob("[!_]*.py")
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
+    for pattern in ("search/[!_]*.py", "forecasting/models/**/[!_]*.py")
+    for path in PACKAGE.glob(pattern)
     if path.stem != "kernels"
 ]
 ENGINE = (*UNCOMPILED, "finetune", "networks.mlp", "networks.grey")
@@ -60,6 +61,14 @@ def said():
 
 
 @pytest.fixture
+def batch_elements(monkeypatch):
+    """A function that sets the size of a forecaster's batches."""
+    from iigatorch.forecasting import forecaster, rules
+
+    return lambda elements: monkeypatch.setattr(forecaster, "Rules", lambda: rules.Rules(batch_elements=elements))
+
+
+@pytest.fixture
 def steel():
     from iigatorch import shipped_table
 
@@ -69,5 +78,5 @@ def steel():
 @pytest.fixture(autouse=True)
 def _shapes_checked_in_the_cores_own_tests(request):
     """Elsewhere the checks would only repeat themselves, and they make small fits several times as slow."""
-    checked = ("search", "finetune", "networks", "training", "model")
+    checked = ("search", "finetune", "networks", "training", "models")
     config.update("jaxtyping_disable", request.path.parent.name not in checked)

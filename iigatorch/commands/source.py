@@ -10,7 +10,7 @@ import pandas as pd
 from iigatorch.core.errors import ChoiceNeeded, InputError, quoted
 from iigatorch.core.settings import SettingError, setting
 from iigatorch.features.lags import lacking_lags
-from iigatorch.forecasting.panel import Panel
+from iigatorch.forecasting.data.panel import Panel
 from iigatorch.series.request import Frequency, Gaps, Request
 from iigatorch.series.time_columns import TimeColumns
 from iigatorch.series.wide import lengthened, time_names

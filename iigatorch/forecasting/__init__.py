@@ -1,1 +1,1 @@
-"""`Forecaster`: from a table of series to forecasts, ranges, backtests and effects. `model` holds the mathematics."""
+"""`Forecaster`: `data` makes a panel of a table, `fit` fits one of the `models`, `predict` and `totals` answer."""

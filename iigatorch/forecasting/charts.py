@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from iigatorch.core.errors import InputError, suggestion
-from iigatorch.forecasting.prediction import Prediction
+from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.predict.prediction import Prediction
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.forecasting.totals.ledger import Ledger
 from iigatorch.forecasting.totals.tables import odd_excess, total_history
 from iigatorch.reporting.forecast_charts import Fan, fan_chart
 from iigatorch.series.keys import label_of

@@ -15,23 +15,25 @@ from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import seed_from
 from iigatorch.core.settings import build, checked
 from iigatorch.evaluation.effects import effects_table
-from iigatorch.forecasting.backtests import BACKTEST_METRICS, SIMPLE_METHODS
-from iigatorch.forecasting.building import make_panel
-from iigatorch.forecasting.context import Context
-from iigatorch.forecasting.fitting import Plan, fit_panel
-from iigatorch.forecasting.model_choice import choose_model
-from iigatorch.forecasting.panel import Panel
-from iigatorch.forecasting.prediction import Prediction, checked_levels, predict
+from iigatorch.forecasting.data.from_table import make_panel
+from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.fit.cases import Plan
+from iigatorch.forecasting.fit.pipeline import fit_panel
+from iigatorch.forecasting.fit.simple_methods import SIMPLE_METHODS
+from iigatorch.forecasting.fit.weigh import BACKTEST_METRICS
+from iigatorch.forecasting.models.base import Context, Training
+from iigatorch.forecasting.models.choice import choose_model
+from iigatorch.forecasting.predict.backtests import backtest_table
+from iigatorch.forecasting.predict.prediction import Prediction, checked_levels, predict
 from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.schema import FORECASTER
 from iigatorch.forecasting.settings import ForecastSettings, checked_horizon
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.forecasting.totals.ledger import Ledger
 from iigatorch.forecasting.totals.spans import Period, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
 from iigatorch.persistence.schema import Schema
 from iigatorch.persistence.storable import Storable
-from iigatorch.search.base import Algorithm
+from iigatorch.search import IIGA, Algorithm
 from iigatorch.search.minimize import SMALL_SEARCH, resized
 from iigatorch.series.request import Frequency, Gaps, Request
 from iigatorch.series.times import labels
@@ -109,15 +111,14 @@ class Forecaster(Storable):
 
     def fit_panel(self, panel: Panel, horizon: int | None, ray_address: str | None, monitor: Monitor) -> "Forecaster":
         """The second half of `fit`, for the commands."""
-        settings, horizon = _with_limits_in_units(self.settings, panel), checked_horizon(horizon)
-        specification, rules = choose_model(panel, settings), Rules()
-        horizon = horizon or int(np.diff(panel.extents)[:, 1].max()) or _usual_horizon(specification.season_length)
-        context = Context(specification, rules, panel.calendar, panel.holidays, self.device)
-        plan = Plan(settings, context, self._search(), horizon, self.random_state, panel.can_be_unknown)
-        fits, pooling = fit_panel(panel, plan, ray_address, monitor)
-        self._state = ForecastState(
-            settings, self.optimizer, self.random_state, horizon, specification, rules, panel, fits, pooling
-        )
+        horizon, seed, rules = checked_horizon(horizon), self.random_state, Rules()
+        model, panel = choose_model(panel, self.settings, self._changed_settings())
+        settings = _with_limits_in_units(self.settings, panel)
+        horizon = horizon or int(np.diff(panel.extents)[:, 1].max()) or _usual_horizon(model.season_length)
+        context = Context(panel.calendar, panel.holidays, rules, self.device)
+        plan = Plan(model, context, Training(settings, self._search(), seed), horizon, panel.can_be_unknown)
+        fitted = fit_panel(panel, plan, ray_address, monitor)
+        self._state = ForecastState(settings, self.optimizer, seed, horizon, rules, panel, model, *fitted)
         warn_of_outliers(self._state)
         return self
 
@@ -152,7 +153,7 @@ class Forecaster(Storable):
             raise InputError("by names series columns, and this model has a single series.")
         names = (str(find_column(name, state.panel.series_names, "The series key")) for name in as_names(by))
         kept, plan = tuple(dict.fromkeys(names)), None if future is None else as_frame("future", future)
-        ledger = Ledger.of(state.panel, plan, checked_horizon(horizon), state.horizon)
+        ledger = state.ledger(plan, checked_horizon(horizon))
         grouping = Grouping(kept, spans_of(ledger, period))
         (table,) = total_tables(state, ledger, [grouping], checked_levels(levels), self.device)
         if "complete" in table and len(partial := table[period][~table["complete"]].unique()):
@@ -162,12 +163,19 @@ class Forecaster(Storable):
     def backtest(self, drivers_known: bool = True) -> pd.DataFrame:
         """MAE, MAPE, RMSE and MASE over rolling origins, beside simple methods, for each series."""
         panel, methods = self.state_.panel, (OURS, *SIMPLE_METHODS)
-        errors = self.state_.fits.errors[:, int(not drivers_known)].reshape(-1, len(BACKTEST_METRICS))
+        errors = self.state_.fits.backtests.errors[:, int(not drivers_known)].reshape(-1, len(BACKTEST_METRICS))
         table = pd.DataFrame(
             {"method": np.tile(methods, len(panel)), **dict(zip(BACKTEST_METRICS, errors.T, strict=True))}
         )
         labelled = panel.labelled(table, np.repeat(range(len(panel)), len(methods)))
         return labelled[np.isfinite(errors[:, 0])].reset_index(drop=True)
+
+    def backtest_forecasts(self, drivers_known: bool = True) -> pd.DataFrame:
+        """One row for each series, origin and period: the series and time columns, `origin`, `actual` and `forecast`.
+
+        The origin is the last period that the backtest knew.
+        """
+        return backtest_table(self.state_, drivers_known)
 
     def effects(self) -> pd.DataFrame:
         """For each series and driver: a typical change, its effect on the target, the effect per unit, and its
@@ -216,6 +224,12 @@ class Forecaster(Storable):
 
     def _search(self) -> Algorithm:
         return resized(self.optimizer, **({} if isinstance(self.optimizer, Algorithm) else SMALL_SEARCH))
+
+    def _changed_settings(self) -> set[str]:
+        """Those that are not at their defaults."""
+        given = vars(self.settings) | {"optimizer": self._search()}
+        usual = vars(ForecastSettings()) | {"optimizer": IIGA(**SMALL_SEARCH)}
+        return {name for name in given if given[name] != usual[name]}
 
     @classmethod
     def _schema(cls) -> Schema:

@@ -1,61 +1,50 @@
 """All that fitting a forecaster leaves behind."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from iigatorch.forecasting.context import Context
-from iigatorch.forecasting.model.dynamic.terms import DynamicSpecification
-from iigatorch.forecasting.model.forecasts import USUAL, Query
-from iigatorch.forecasting.model.members import Members
-from iigatorch.forecasting.model.specification import Specification
-from iigatorch.forecasting.panel import Panel, Series
+from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.data.panel import Panel, Series
+from iigatorch.forecasting.data.shared import Pooling
+from iigatorch.forecasting.models.base import Context, Model
+from iigatorch.forecasting.models.forecasts import USUAL, Query
 from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.settings import ForecastSettings
-from iigatorch.forecasting.shared import Pooling
 from iigatorch.search.base import Algorithm
 
 
 @dataclass(frozen=True)
-class SeriesFits:
-    """On the CPU. An axis named `cases` is: future drivers known, and not known."""
+class BacktestResults:
+    """An axis named `cases` is: future drivers known, and not known. A series with less than others is padded."""
 
-    members: Members
-    calibration: Float[np.ndarray, "series cases"]
+    count: Int[np.ndarray, " series"]
+    ahead: Int[np.ndarray, " series"]
+    """How many backtests there were, and how far each looked."""
+    periods_back: Int[np.ndarray, "series backtests"]
+    """The periods of the history that follow each origin, or 0. Formats 1 and 2 kept neither these nor `forecasts`."""
+    forecasts: Float[np.ndarray, "series cases backtests ahead"]
     errors: Float[np.ndarray, "series cases methods metrics"]
-    """Of the backtests: ours, then the simple methods."""
-    backtests: Float[np.ndarray, "series 2"]
-    """How many there were, and how far ahead they looked."""
+    """Ours, then the simple methods'."""
+    calibration: Float[np.ndarray, "series cases"]
+    recent_errors: Float[np.ndarray, "series cases periods"]
+    """The mean standardised error in each period, latest first. Totals learn from them how series err together."""
+
+
+@dataclass(frozen=True)
+class SeriesFits:
+    """On the CPU, with one row for each series."""
+
+    state: Any
+    """The model's own."""
     effects: Float[np.ndarray, "series drivers 3"]
     curves: dict[str, np.ndarray]
     """The members' median loss by generation and by epoch."""
-    outliers: Float[np.ndarray, "outliers 3"]
-    """Each discounted period's series, its place in the history, and its expected value."""
-    recent_errors: Float[np.ndarray, "series cases periods"] | None
-    """The backtests' mean standardised error in each period, latest first. Totals learn from them how series err
-    together."""
-
-    @classmethod
-    def joined(cls, parts: Sequence["SeriesFits"], batches: Sequence[Sequence[int]]) -> "SeriesFits":
-        """In the order of the series, where each part holds those of one batch."""
-        order = np.argsort(np.concatenate(batches))
-
-        def join(values: list[Any]) -> Any:
-            if isinstance(values[0], Members):
-                return Members.combined(values).map(lambda tensor: tensor[order])
-            if isinstance(values[0], dict):
-                return {name: join([value[name] for value in values]) for name in values[0]}
-            return np.concatenate(values)[order]
-
-        by_series = {name: join([vars(part)[name] for part in parts]) for name in vars(parts[0]) if name != "outliers"}
-        outliers = np.concatenate([part.outliers for part in parts])
-        owners = (np.array(batch)[part.outliers[:, 0].astype(int)] for part, batch in zip(parts, batches, strict=True))
-        outliers[:, 0] = np.concatenate(list(owners))
-        return cls(**by_series, outliers=outliers[np.argsort(outliers[:, 0], kind="stable")])
+    backtests: BacktestResults
 
 
 @dataclass(frozen=True)
@@ -64,24 +53,29 @@ class ForecastState:
     optimizer: str | Algorithm
     seed: int
     horizon: int
-    specification: Specification | DynamicSpecification
     rules: Rules
     panel: Panel
+    model: Model
     fits: SeriesFits
+    outliers: Float[np.ndarray, "outliers 3"]
+    """Each discounted period's series, its place in the history, and its expected value."""
     pooling: Pooling | None
 
     def context(self, device: torch.device, query: Query = USUAL) -> Context:
-        return Context(self.specification, self.rules, self.panel.calendar, self.panel.holidays, device, query)
+        return Context(self.panel.calendar, self.panel.holidays, self.rules, device, query)
+
+    def ledger(self, future: pd.DataFrame | None, horizon: int | None) -> Ledger:
+        return Ledger.of(self.panel, future, horizon, self.horizon, self.rules.ledger)
 
     def odd_periods(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The series, step, actual value and expected value of each discounted period."""
-        owners, places = self.fits.outliers[:, :2].T.astype(int)
+        owners, places = self.outliers[:, :2].T.astype(int)
         starts, splits, _ = self.panel.extents[owners].T
-        return owners, places - (splits - starts), self.panel.values[starts + places, 0], self.fits.outliers[:, 2]
+        return owners, places - (splits - starts), self.panel.values[starts + places, 0], self.outliers[:, 2]
 
     def series(self, index: int) -> Series:
         """As the model sees it: with its odd periods discounted, and with what it takes from its siblings."""
-        series, odd = self.panel[index], self.fits.outliers
+        series, odd = self.panel[index], self.outliers
         target = series.target.copy()
         target[odd[odd[:, 0] == index, 1].astype(int)] = np.nan
         shared = self.pooling.shared(index, slice(*self.panel.extents[index, :2])) if self.pooling else None

@@ -1,18 +1,18 @@
 """The language in which each kind of file states its fields.
 
-A schema names every key of the file, so renaming a class or an attribute cannot change the format. What is built on
-reading follows from the schema alone: nothing that a file names is imported.
+A schema fixes every key of the file, and no class name is among them. What is built on reading follows from the schema
+alone: nothing that a file names is imported.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, get_args, get_origin
 
 import numpy as np
 import torch
 
-from iigatorch.core.settings import Settings, build, checked, registered_name
+from iigatorch.core.settings import Settings, annotations_of, build, checked, registered_name
 
 Arrays = dict[str, np.ndarray]
 MISFITS = (ValueError, KeyError, TypeError, AttributeError)
@@ -48,7 +48,7 @@ TEXT, WHOLE, NUMBER, FLAG = Value(str), Value(int), Value(float), Value(bool)
 @dataclass(frozen=True)
 class Array(Schema):
     axes: str
-    """Their names, separated by spaces."""
+    """Their names, separated by spaces. A last "..." stands for any further ones."""
     as_tensor: bool = False
 
     def write(self, value: Any, arrays: Arrays, path: str) -> str:
@@ -56,7 +56,8 @@ class Array(Schema):
         return path
 
     def read(self, stored: Any, arrays: Arrays) -> Any:
-        if arrays[stored].ndim != len(self.axes.split()):
+        named, found = len(self.axes.removesuffix("...").split()), arrays[stored].ndim
+        if found < named or (found > named and not self.axes.endswith("...")):
             raise ValueError(f"{stored} must have the axes [{self.axes}]")
         return torch.tensor(arrays[stored]) if self.as_tensor else arrays[stored]
 
@@ -106,9 +107,18 @@ class Field:
 class Record(Schema):
     """An object with these keys. `make` takes them as keywords."""
 
-    def __init__(self, make: Callable[..., Any], /, **fields: Schema | Field) -> None:
+    def __init__(self, make: Callable[..., Any], /, **keys: Schema | Field) -> None:
         self.make = make
-        self.fields = {key: field if isinstance(field, Field) else Field(field) for key, field in fields.items()}
+        self.fields = {key: field if isinstance(field, Field) else Field(field) for key, field in keys.items()}
+
+    @classmethod
+    def of(cls, kind: Any, /, **special: Schema | Field) -> "Record":
+        """Every field of a dataclass under its own name, so that none can be forgotten. Older files then fail to load
+        until a migration, or `absent` in a special field, gives them a new one's value."""
+        annotations = annotations_of(kind)
+        return cls(
+            kind, **{own.name: special.get(own.name) or _schema_of(annotations[own.name]) for own in fields(kind)}
+        )
 
     def write(self, value: Any, arrays: Arrays, path: str) -> dict[str, Any]:
         return {
@@ -124,6 +134,16 @@ class Record(Schema):
             is_absent = key not in stored and field.absent is not _REQUIRED
             values[field.attribute or key] = field.absent if is_absent else field.schema.read(stored[key], arrays)
         return self.make(**values)
+
+
+def _schema_of(annotation: Any) -> Schema:
+    """For a JSON value, a dataclass of those, or a tuple or None of either."""
+    first, *others = get_args(annotation) or [None]
+    if get_origin(annotation) is tuple:
+        return ListOf(_schema_of(first))
+    if others == [type(None)]:
+        return Nullable(_schema_of(first))
+    return Record.of(annotation) if is_dataclass(annotation) else Value(annotation)
 
 
 class Parts(Schema):

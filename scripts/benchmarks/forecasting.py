@@ -21,8 +21,11 @@ from iigatorch import DataWarning, Forecaster
 PEERS = ["AutoARIMA", "AutoETS", "AutoTheta", "ridge", "ARIMA mean", "combination"]
 
 
-def our_forecasts(cases: list[Case], levels: Sequence[float] = LEVELS, **options: Any) -> list[pd.DataFrame]:
-    """Cases of one shape go in as the series of one table. Several may be origins of one series, so none is pooled."""
+def our_forecasts(
+    cases: list[Case], levels: Sequence[float] = LEVELS, *, pool: bool, **options: Any
+) -> list[pd.DataFrame]:
+    """Cases of one shape go in as the series of one table. Origins of one series must not be pooled: each would see
+    the others' futures."""
     groups, found = defaultdict(list), {}
     for index, case in enumerate(cases):
         groups[case.season, len(case.future), tuple(case.history)].append(index)
@@ -30,7 +33,7 @@ def our_forecasts(cases: list[Case], levels: Sequence[float] = LEVELS, **options
         history, future = (
             pd.concat(getattr(cases[i], part).assign(case=i) for i in indices) for part in ("history", "future")
         )
-        model = Forecaster(season, pool=False, **options).fit(history, "y", "t", "case", horizon=horizon)
+        model = Forecaster(season, pool=pool, **options).fit(history, "y", "t", "case", horizon=horizon)
         found |= dict(list(model.predict(future.drop(columns="y"), levels).groupby("case")))
     return [found[index] for index in range(len(cases))]
 
@@ -72,7 +75,9 @@ def compare(
     title: str, cases: Iterable[Case], peers: list[str], variants: dict[str, dict[str, Any]] | None = None
 ) -> None:
     cases = list(cases)
-    forecasts = {name: our_forecasts(cases, **options) for name, options in (variants or {"iigatorch": {}}).items()}
+    forecasts = {
+        name: our_forecasts(cases, pool=False, **options) for name, options in (variants or {"iigatorch": {}}).items()
+    }
     forecasts |= {name: [peer_forecast(name, case) for case in cases] for name in peers}
     table = pd.DataFrame({name: summary(rows_of(cases, found)) for name, found in forecasts.items()}).T
     print(f"\n{title}\n{table.to_string(float_format='{:.3f}'.format, na_rep='')}", flush=True)
@@ -129,7 +134,7 @@ def speed() -> None:
 def cycles() -> None:
     cases = list(sets.cyclic())
     found = {
-        "iigatorch": our_forecasts(cases, backtests=0),
+        "iigatorch": our_forecasts(cases, pool=False, backtests=0),
         "mean": [case.future.assign(forecast=case.history["y"].mean()) for case in cases],
     }
     errors = {name: rows_of(cases, own).groupby("series")["error"].mean() for name, own in found.items()}

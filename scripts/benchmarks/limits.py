@@ -20,7 +20,7 @@ from iigatorch import Forecaster, read_table, train
 from iigatorch.commands.source import DataSource
 from iigatorch.core.workers import connected
 from iigatorch.finetune import LM, Bayesian
-from iigatorch.forecasting.building import make_panel
+from iigatorch.forecasting.data.from_table import make_panel
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.networks.loss import population_loss
 from iigatorch.networks.mlp import MLP

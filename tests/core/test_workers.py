@@ -12,7 +12,7 @@ from support import QUICK, cli
 
 from iigatorch import Forecaster, InputError
 from iigatorch.core import workers
-from iigatorch.forecasting import context, fitting
+from iigatorch.forecasting.fit import pipeline
 
 SWEEP = ["train", "-m", *QUICK, "optimizer.crossover_prob=0.6,0.9,7", "data.drivers=[gdp,steel_exports]"]
 
@@ -40,20 +40,20 @@ def test_a_joblib_sweep_is_the_serial_one():
     )
 
 
-def test_on_ray_results_are_the_same_and_a_killed_worker_loses_nothing(monkeypatch, tmp_path):
+def test_on_ray_results_are_the_same_and_a_killed_worker_loses_nothing(monkeypatch, tmp_path, batch_elements):
     pytest.importorskip("hydra_plugins.hydra_ray_launcher")
     walks = 50 + np.random.default_rng(0).normal(size=(6, 20)).cumsum(axis=1)
     table = pd.DataFrame(
         {"store": np.repeat(range(6), 20), "t": np.tile(range(20), 6), "y": walks.ravel(), "x": np.sin(np.arange(120))}
     )
-    monkeypatch.setattr(context, "_BATCH_ELEMENTS", 10**5)
+    batch_elements(10**5)
 
     def forecast(address):
         return Forecaster(backtests=2).fit(table, "y", "t", "store", ray_address=address).predict()
 
     here, marker = forecast(None), tmp_path / "killed"
 
-    fit_batch = fitting.fit_batch
+    fit_batch = pipeline.fit_batch
 
     def fit_or_die(*arguments):
         try:
@@ -65,7 +65,7 @@ def test_on_ray_results_are_the_same_and_a_killed_worker_loses_nothing(monkeypat
     with workers.connected("local", num_cpus=2) as ray:
         assert {node["NodeManagerAddress"] for node in ray.nodes()} == {"127.0.0.1"}
         assert "dashboard" not in ray._private.worker._global_node.all_processes
-        monkeypatch.setattr("iigatorch.forecasting.fitting.fit_batch", fit_or_die)
+        monkeypatch.setattr("iigatorch.forecasting.fit.pipeline.fit_batch", fit_or_die)
         assert forecast("local").equals(here)
         assert marker.exists()
         pd.testing.assert_frame_equal(swept("parallel", "hydra/launcher=ray"), swept("serial"), rtol=1e-9)

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from iigatorch import DataWarning, Forecaster, InputError, load
-from iigatorch.forecasting import context, intervals
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.search import PSO
 
@@ -146,21 +145,20 @@ def test_a_driver_that_acts_a_period_later():
     np.testing.assert_allclose(found["forecast"], table["y"][45:], atol=4)
 
 
-def test_ranges_cover_and_widen_on_random_walks():
-    walks = 100 + np.random.default_rng(0).normal(size=(80, 28)).cumsum(axis=1)
-    table = pd.DataFrame({"walk": np.repeat(range(80), 24), "t": np.tile(range(24), 80), "y": walks[:, :24].ravel()})
-    found = Forecaster(members=8, backtests=3).fit(table, "y", "t", "walk", horizon=4).predict(levels=[50, 80, 95])
-    actual = pd.Series(walks[:, 24:].ravel())
-    covered = [actual.between(found[f"lo_{level}"], found[f"hi_{level}"]).mean() for level in (50, 80, 95)]
-    # The bounds have Student's heavy tails, so for normal errors the 50% range holds about 44%.
-    assert covered == pytest.approx([0.44, 0.78, 0.96], abs=0.06)
-    widths = (found["hi_80"] - found["lo_80"]).to_numpy().reshape(80, 4)
-    assert (np.diff(widths) > 0).all()
-
-
-def test_calibration_follows_the_backtests():
-    calm, wild = (intervals.calibration(np.full((6, 3), size), 6) for size in (0.2, 3.0))
-    assert calm < intervals.calibration(np.empty((0, 3)), 6) < wild / 2
+@pytest.mark.parametrize("kind", ["normal walks", "heavy-tailed noise"])
+def test_ranges_cover_their_levels_as_nearly_as_the_manual_says(kind):
+    random, count = np.random.default_rng(0), 200
+    walks = kind == "normal walks"
+    values = 100 + (random.normal(size=(count, 28)).cumsum(axis=1) if walks else random.standard_t(4, (count, 28)))
+    table = pd.DataFrame(
+        {"row": np.repeat(range(count), 24), "t": np.tile(range(24), count), "y": values[:, :24].ravel()}
+    )
+    found = Forecaster(members=8, backtests=3).fit(table, "y", "t", "row", horizon=4).predict(levels=[50, 80, 95])
+    actual = pd.Series(values[:, 24:].ravel())
+    for level, margin in {50: 7, 80: 5, 95: 3}.items():
+        covered = 100 * actual.between(found[f"lo_{level}"], found[f"hi_{level}"]).mean()
+        assert covered == pytest.approx(level, abs=margin)
+    assert (np.diff((found["hi_80"] - found["lo_80"]).to_numpy().reshape(count, 4)) >= 1e-9 * walks).all()
 
 
 @settings(max_examples=15)
@@ -180,7 +178,7 @@ def test_any_history_that_was_never_negative_gets_finite_ordered_bounds_that_are
     assert (np.diff(found) >= 0).all()
 
 
-def test_unpooled_series_are_each_what_they_are_alone_and_a_bad_one_stops_nothing(monkeypatch):
+def test_unpooled_series_are_each_what_they_are_alone_and_a_bad_one_stops_nothing(batch_elements):
     parts = {
         7: sales(40),
         8: sales(25, seed=1),
@@ -199,7 +197,7 @@ def test_unpooled_series_are_each_what_they_are_alone_and_a_bad_one_stops_nothin
     alone = Forecaster(backtests=2).fit(parts[8], "sales", "month", horizon=3).predict()
     pd.testing.assert_frame_equal(found.query("store == 8").iloc[:, 1:].reset_index(drop=True), alone, rtol=1e-3)
     assert together.predict(sales(42)[40:].assign(store="7"))["store"].tolist() == [7, 7]
-    monkeypatch.setattr(context, "_BATCH_ELEMENTS", 1)
+    batch_elements(1)
     pd.testing.assert_frame_equal(
         Forecaster(backtests=2, pool=False).fit(table, "sales", "month", "store", horizon=3).predict(), found, rtol=1e-3
     )

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from iigatorch import Forecaster, load
-from iigatorch.forecasting import context
 
 SEASON = np.array([0.8, 0.8, 0.9, 1.0, 1.1, 1.3, 1.4, 1.2, 1.0, 0.9, 1.0, 1.8])
 
@@ -65,8 +64,8 @@ def test_a_backtest_pools_only_what_was_known_at_its_origin():
     assert alone["mae"][0] != pytest.approx(before["mae"][0], rel=1e-3)
 
 
-def test_the_batches_do_not_change_what_is_pooled(monkeypatch):
+def test_the_batches_do_not_change_what_is_pooled(batch_elements):
     table = catalogue(5, 24)
     together = fitted(table).predict()
-    monkeypatch.setattr(context, "_BATCH_ELEMENTS", 1)
+    batch_elements(1)
     pd.testing.assert_frame_equal(fitted(table).predict(), together, rtol=1e-3)

@@ -4,12 +4,12 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CASES, ROOT
+from support import CASES
 
 from iigatorch import DataWarning, Forecaster, InputError, load, read_table
-from iigatorch.forecasting.explanation import explanation
-from iigatorch.forecasting.totals.ledger import Ledger
-from iigatorch.forecasting.totals.subtotals import subtotals
+from iigatorch.forecasting.data.subtotals import subtotals
+from iigatorch.forecasting.predict.explanation import explanation
+from iigatorch.forecasting.rules import LedgerRules
 from iigatorch.series.rates import looks_like_a_rate
 
 Z80 = 1.2816
@@ -107,6 +107,33 @@ def test_the_range_over_series_follows_what_they_share(shared, backtests):
     assert over_the_sum == pytest.approx((shared + (1 - shared) / 16) ** 0.5, rel=0.3)
 
 
+def test_series_that_move_together_but_err_apart_have_a_narrow_total():
+    """Their changes would say that they err together. Only their backtests show that a known driver moves them."""
+    random = np.random.default_rng(0)
+    heat = random.normal(size=60)
+    table = months(100 + 10 * heat + random.normal(size=(16, 60))).assign(heat=np.tile(heat, 16))
+    model = quick(backtests=6, pool=False).fit(
+        table.assign(y=table["y"].where(table["month"] < "2023-07")), "y", "month", "shop"
+    )
+    # Independent errors would give a quarter, and errors that follow the driver 1.
+    assert 0.2 < width(model.totals(period="each")).sum() / width(model.predict()).sum() < 0.5
+
+
+@pytest.mark.parametrize("period", ["month", "year"])
+@pytest.mark.parametrize("is_numbered", [True, False])
+def test_a_numbered_week_counts_for_its_thursday_and_a_dated_one_for_its_date(is_numbered, period):
+    mondays = pd.date_range("2023-01-02", "2025-05-05", freq="7D")
+    iso = mondays.isocalendar().reset_index(drop=True).astype(int)
+    times = {"week": 100 * iso["year"] + iso["week"] if is_numbered else mondays}
+    table = pd.DataFrame(times | {"y": 100.0 + np.random.default_rng(0).integers(0, 30, len(mondays))})
+    model = quick(backtests=0).fit(table[:-24], "y", "week", horizon=24)
+    values = pd.Series(np.r_[table["y"][:-24], model.predict()["forecast"]])
+    days = mondays + pd.Timedelta(days=3 * is_numbered)
+    expected = values.groupby(days.to_period("M") if period == "month" else days.year).sum()
+    found = model.totals(period=period).set_index(period)["forecast"]
+    np.testing.assert_allclose(found, expected[found.index])
+
+
 def test_sums_of_rare_sales_have_the_range_of_a_count():
     sales = np.random.default_rng(0).poisson(0.4, (30, 48)).astype(float)
     total = quick().fit(months(sales), "y", "month", "shop").totals().iloc[0]
@@ -155,7 +182,7 @@ def test_subtotals_are_found_by_their_values_alone(seed, regions, shops, has_two
         rows += whole + parts if comes_first else parts + whole
     keys, histories, expected = zip(*rows, (("x", "x"), values.sum(axis=(0, 1)), True), strict=True)
     keys = keys if has_two_keys else [(f"{a}-{b}",) for a, b in keys]
-    assert subtotals(np.round(histories), keys).tolist() == list(expected)
+    assert subtotals(np.round(histories), keys, np.zeros(len(keys), bool), LedgerRules()).tolist() == list(expected)
 
 
 def test_rates_are_averaged_and_keep_their_cap(said):
@@ -192,19 +219,8 @@ def test_days_are_compared_by_weekday_and_months_by_date():
     assert model.totals(horizon=365)["year_before"][0] == pytest.approx(sales["2024-01-21":].sum(), rel=0.005)
 
 
-@pytest.mark.parametrize(
-    "path",
-    sorted((ROOT / "tests" / "fixtures").glob("*/forecasters/*/*.safetensors")),
-    ids=lambda path: "/".join(path.parts[-4:-1]),
-)
-def test_models_of_earlier_formats_give_totals(path):
-    model = load(path)
-    total = model.totals(horizon=4).iloc[0]
-    assert total["lo_80"] < total["forecast"] < total["hi_80"]
-
-
 def parts_of(model, horizon=None):
-    ledger = Ledger.of(model.state_.panel, None, horizon, model.state_.horizon)
+    ledger = model.state_.ledger(None, horizon)
     total = model.totals(horizon=horizon, period="each")["forecast"].to_numpy()
     parts = explanation(model.state_, ledger, total, model.device)
     np.testing.assert_allclose(parts.sum(axis=1), total)

@@ -1,8 +1,11 @@
 """Files written by earlier releases. They are never regenerated: a failure here needs a migration."""
 
 import dataclasses
+import importlib
 import inspect
 import json
+import pkgutil
+import re
 import shutil
 from pathlib import Path
 
@@ -12,15 +15,11 @@ import pytest
 import yaml
 from support import ROOT, cli, documented_code
 
-from iigatorch import InputError, load
+from iigatorch import InputError, forecasting, load
 from iigatorch.commands.forecast.results import Results
 from iigatorch.forecasting import forecaster
-from iigatorch.forecasting.model import innovations, noise, prior, season, trend
-from iigatorch.forecasting.model.component import LogUniform
-from iigatorch.forecasting.model.dynamic.terms import DynamicSpecification, Term
-from iigatorch.forecasting.model.process import GaussianProcess
-from iigatorch.forecasting.model.specification import Specification
-from iigatorch.forecasting.rules import Rules
+from iigatorch.forecasting.models.network.components import season
+from iigatorch.forecasting.models.network.components.base import LogUniform
 from iigatorch.persistence import container
 from iigatorch.persistence.migrations.format_1 import REGISTRY_NAMES
 from iigatorch.reporting.exports import flattened
@@ -84,26 +83,53 @@ def test_a_forecaster_gives_its_forecasts_backtest_and_effects(folder):
         assert_same(model.backtest(), folder / "backtest.csv")
         if (folder / "effects.csv").exists():
             assert_same(model.effects(), folder / "effects.csv")
+        if (folder / "backtest_forecasts.csv").exists():
+            assert_same(model.backtest_forecasts(), folder / "backtest_forecasts.csv")
+
+
+# These are no choices: facts of the calendar, places in an array, and the tolerances of rounding.
+FACTS = {
+    "DAY", "HOUR", "MONTHS", "_NAMES", "_DAYS_IN_52_WEEKS", "_SATURDAY", "_SUNDAY", "_WEDNESDAY",
+    "_LEVEL", "_SLOPE", "CALENDAR_INPUTS", "_TOLERANCE",
+}  # fmt: skip
+
+
+def retuned(value):
+    """With every number in it changed, and every pattern made to match nothing."""
+    if type(value) in (int, float):
+        return 2 * value + 1 if type(value) is int else 0.6 * value
+    if type(value) in (tuple, list):
+        return type(value)(map(retuned, value))
+    if type(value) is dict:
+        return {key: retuned(item) for key, item in value.items()}
+    if isinstance(value, LogUniform):
+        return LogUniform(**retuned(vars(value)))
+    return (
+        re.compile("(?!)") if isinstance(value, re.Pattern) else value + 1 if isinstance(value, np.ndarray) else value
+    )
 
 
 @pytest.fixture
 def _retuned(monkeypatch):
-    """Every prior, and every default that a prediction could fall back on."""
-    for module in (innovations, noise, prior, season, trend):
+    """Every constant and every default of a field in the forecaster, and in what it asks about series."""
+    names = [found.name for found in pkgutil.walk_packages(forecasting.__path__, "iigatorch.forecasting.")]
+    names += [f"iigatorch.series.{name}" for name in ("calendar", "holidays", "rates", "zeros")]
+    for module in map(importlib.import_module, [*names, "iigatorch.core.blocks"]):
         for name, value in list(vars(module).items()):
-            if isinstance(value, LogUniform):
-                monkeypatch.setattr(module, name, LogUniform(value.absent / 2, value.lowest * 3, value.highest * 2))
-            elif isinstance(value, float) and name.isupper():
-                monkeypatch.setattr(module, name, value / 2)
-    for kind in (prior.Prior, GaussianProcess, trend.Trend, Specification, Rules, DynamicSpecification, Term):
-        initialiser = inspect.unwrap(kind.__init__)
-        defaults = [2 * value if type(value) in (int, float) else value for value in initialiser.__defaults__]
-        monkeypatch.setattr(initialiser, "__defaults__", tuple(defaults))
+            if name.isupper() and (name not in FACTS or isinstance(value, LogUniform)) and not name.startswith("MAX_"):
+                monkeypatch.setattr(module, name, retuned(value))
+            elif (
+                dataclasses.is_dataclass(value)
+                and value.__module__ == module.__name__
+                and "series" not in module.__name__
+            ):
+                initialiser = inspect.unwrap(value.__init__)
+                monkeypatch.setattr(initialiser, "__defaults__", retuned(initialiser.__defaults__))
 
 
 @each("forecasters/*")
 @pytest.mark.usefixtures("_retuned")
-def test_retuning_the_prior_changes_no_stored_forecast(folder):
+def test_retuning_every_constant_changes_no_stored_answer(folder):
     assert_same_forecast(load(folder / "model.safetensors"), folder)
 
 
@@ -130,7 +156,7 @@ def test_a_doubled_seasonal_period_is_noticed(name, monkeypatch):
 
 def test_a_component_that_a_file_lacks_is_off_and_an_unknown_one_is_refused():
     kind, document, arrays = container.unpack(FIRST / "forecasters" / "daily" / "model.safetensors")
-    components = document["specification"]["networks"]["prior"]["process"]["components"]
+    components = document["model"]["network"]["prior"]["process"]["components"]
 
     def forecast():
         Path("model").write_bytes(container.pack(kind, document, arrays))

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from support import CASES
 
 from iigatorch import InputError, read_table
-from iigatorch.forecasting.building import make_panel
-from iigatorch.forecasting.scenario import futures
+from iigatorch.forecasting.data.from_table import make_panel
+from iigatorch.forecasting.data.future import futures
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.series.drivers import restating
 from iigatorch.series.request import Request

@@ -7,7 +7,7 @@ import pandas as pd
 
 from iigatorch.commands.glossary import glossary
 from iigatorch.core.formats import counted, number, percent
-from iigatorch.forecasting.backtests import BACKTEST_METRICS
+from iigatorch.forecasting.fit.weigh import BACKTEST_METRICS
 from iigatorch.forecasting.forecaster import OURS, Forecaster
 from iigatorch.reporting.report import Section
 
@@ -59,7 +59,7 @@ class Accuracy:
             errors = backtest["mae"].groupby([is_ours.cumsum(), is_ours]).min().unstack()
             beaten = (errors[False] < errors[True]).sum()
             verdict += f" For {beaten:,} of {len(errors):,} series, one of them did better." if beaten else ""
-        count, ahead = state.fits.backtests.max(axis=0).astype(int)
+        count, ahead = int(state.fits.backtests.count.max()), int(state.fits.backtests.ahead.max())
         drivers = f", with the drivers {'known' if self.drivers_known else 'forecast too'}"
         method = (
             f"Each method forecast up to {counted(ahead, panel.calendar.name)} ahead from "

@@ -13,9 +13,9 @@ from iigatorch.commands.source import DataSource
 from iigatorch.core.limits import MAX_HORIZON
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.settings import Settings, setting
-from iigatorch.forecasting.building import make_panel
+from iigatorch.forecasting.data.from_table import make_panel
+from iigatorch.forecasting.data.future import planned_horizon
 from iigatorch.forecasting.forecaster import Forecaster
-from iigatorch.forecasting.scenario import planned_horizon
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.reporting.dashboard import open_dashboard
 from iigatorch.search import IIGA, Algorithm

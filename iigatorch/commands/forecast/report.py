@@ -12,12 +12,10 @@ from iigatorch.commands.forecast.headline import changed, headline
 from iigatorch.commands.forecast.results import HORIZON, Results
 from iigatorch.commands.forecast.workbook import with_dates, workbook
 from iigatorch.commands.job import Outcome
-from iigatorch.core.errors import listing, quoted
+from iigatorch.core.errors import quoted
 from iigatorch.core.formats import counted
 from iigatorch.evaluation.effects import alike_drivers
 from iigatorch.forecasting.forecaster import Forecaster, warn_of_outliers
-from iigatorch.forecasting.model.specification import Specification
-from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.tables import odd_excess
 from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.forecast_charts import fan_chart, loss_chart
@@ -38,20 +36,22 @@ def forecast_outcome(results: Results, source: str) -> Outcome:
     if model.failures:
         left_out = pd.DataFrame(model.failures.items(), columns=["Series", "Reason"])
         findings.append(Section("Series left out", tables=[left_out]))
-    about, topology = _about(state)
+    search = state.optimizer if isinstance(state.optimizer, str) else type(state.optimizer).__name__
+    about = state.model.describe(panel, state.settings, search)
     steps = {"search": "generation", "finetune": "epoch"}
-    curves = loss_chart({steps[stage]: curve for stage, curve in median_curves(model).items()})
+    curves = {steps.get(stage, stage): curve for stage, curve in median_curves(model).items()}
+    figures = [loss_chart(curves)] if curves else []
     details = [sections.every_series(results)] if panel.series_names else []
-    details.append(Section("Training", [about], figures=[curves], in_terminal=False, is_folded=True))
+    details.append(Section("Training", [about.sentence], figures=figures, in_terminal=False, is_folded=True))
     title, doubts = f"Forecast of {panel.target_name}, from {source}", doubts_of(results)
     report = Report(title, headline(results), fan_chart([results.fan]), findings, details, doubts)
     metrics = {
         "total": results.totals[(), HORIZON].iloc[0].to_dict(),
-        "topology": list(topology),
-        "runs": state.fits.members.mixture_weight.shape[1],
+        "topology": list(about.topology),
+        "runs": about.members,
         "series": len(panel),
         "period": panel.calendar.name,
-        "season_length": state.specification.season_length,
+        "season_length": state.model.season_length,
         "drivers": panel.encoding.names,
         "drivers_forecast": prediction.assumed,
         "backtest": accuracy.summary.to_dict(orient="index"),
@@ -107,20 +107,6 @@ def _drivers(results: Results, effects: pd.DataFrame) -> list[Section]:
         return [many_effects_section(results.amounts, panel.target_name, effects)]
     alike = alike_drivers(panel[0].drivers[:, : len(encoding.owners)], np.array(encoding.names)[encoding.owners])
     return [effects_section(results.amounts, panel.target_name, effects, alike)]
-
-
-def _about(state: ForecastState) -> tuple[str, tuple[int, ...]]:
-    """A sentence on the model, and its networks' topology."""
-    specification, row = state.specification, f"One row is a {state.panel.calendar.name}"
-    if not isinstance(specification, Specification):
-        terms = listing((term.name.replace("_", " ") for term in specification.terms), 20)
-        return f"A dynamic regression with the terms {terms}, searched by {state.settings.kernel_search}. {row}.", ()
-    search = state.optimizer if isinstance(state.optimizer, str) else type(state.optimizer).__name__
-    season = f"a season of {specification.season_length}" if specification.season_length > 1 else "no season"
-    return (
-        f"{counted(state.settings.members, 'network')} for each series, searched by {search} and then fine-tuned by "
-        f"Bayesian regularisation. {row}, with {season}."
-    ), specification.network(state.panel.values.shape[1] - 1).topology
 
 
 def median_curves(model: Forecaster) -> dict[str, np.ndarray]:

@@ -10,11 +10,11 @@ import pandas as pd
 
 from iigatorch.core.formats import Amounts
 from iigatorch.forecasting.charts import total_fan
-from iigatorch.forecasting.explanation import explanation
+from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.forecaster import Forecaster
-from iigatorch.forecasting.panel import Panel
-from iigatorch.forecasting.prediction import Prediction, checked_levels, predict
-from iigatorch.forecasting.totals.ledger import Ledger
+from iigatorch.forecasting.predict.explanation import explanation
+from iigatorch.forecasting.predict.prediction import Prediction, checked_levels, predict
 from iigatorch.forecasting.totals.spans import Spans, longer_periods, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
 from iigatorch.reporting.forecast_charts import Fan
@@ -41,7 +41,7 @@ class Results:
     ) -> "Results":
         state, panel, levels = model.state_, model.state_.panel, checked_levels(levels)
         prediction = predict(state, future, levels, horizon, model.device)
-        ledger = Ledger.of(panel, future, horizon, state.horizon)
+        ledger = state.ledger(future, horizon)
         spans = {HORIZON: spans_of(ledger, None), FIRST_YEAR: spans_of(ledger, "first year")}
         if len(spans[FIRST_YEAR].columns[0]) == len(ledger.asked):
             del spans[FIRST_YEAR]

@@ -5,7 +5,7 @@ import pandas as pd
 
 from iigatorch.commands.forecast.results import Results
 from iigatorch.commands.glossary import glossary
-from iigatorch.forecasting.backtests import BACKTEST_METRICS
+from iigatorch.forecasting.fit.weigh import BACKTEST_METRICS
 from iigatorch.reporting.report import Report
 from iigatorch.reporting.workbook import MOST_ROWS, PERCENT, Sheet, number_format, to_xlsx
 

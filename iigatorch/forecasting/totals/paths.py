@@ -18,20 +18,15 @@ import torch
 from jaxtyping import Bool, Float, Int
 
 from iigatorch.core.limits import require_memory
-from iigatorch.forecasting.distribution import Distribution, by_batch
-from iigatorch.forecasting.model.forecasts import Query
+from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.models.forecasts import Query
+from iigatorch.forecasting.predict.distribution import Distribution, by_batch
+from iigatorch.forecasting.rules import TotalRules
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.dependence import factor_loadings
-from iigatorch.forecasting.totals.ledger import Ledger
 
 Sparse = Any
 """A SciPy sparse array."""
-# Half are the mirror images of the others. A bound's sampling error is then about 2% of its half-width.
-_DRAWS = 4000
-# Each quantile function is tabulated at the scores sinh(k·step), up to this many steps from the median.
-_SCORE_STEP, _SCORE_STEPS = 0.1, 36
-# Keeps a correlation matrix positive definite where one error acts on every period.
-_JITTER = 1e-8
 
 
 class Sums(NamedTuple):
@@ -50,13 +45,14 @@ def weighted_sums(
     unknown = np.mean([np.isnan(request.drivers).sum(axis=1).mean() for request in ledger.requests.values()])
     loadings = factor_loadings(state, ledger, bool(2 * unknown <= state.panel.can_be_unknown.sum()))
     is_drawn = (weights.count_nonzero(axis=1) > 1) & bool(levels)
-    require_memory(8 * _DRAWS * int(is_drawn.sum()))
+    rules = state.rules.totals
+    require_memory(8 * rules.draws * int(is_drawn.sum()))
     future = len(ledger.ordinals) - ledger.ends.min()
-    common = _normal(np.random.default_rng([state.seed, 0]), loadings.shape[1], future)
+    common = _normal(np.random.default_rng([state.seed, 0]), loadings.shape[1], future, rules.draws // 2)
     # The sums are kept in float32, so in units that it can hold.
     unit = np.abs(ledger.actual).max() or 1.0
-    sampler = _Sampler(ledger, weights[np.flatnonzero(is_drawn)].tocsc(), loadings, common, unit, levels)
-    errors = np.zeros((is_drawn.sum(), _DRAWS), dtype=np.float32)
+    sampler = _Sampler(ledger, weights[np.flatnonzero(is_drawn)].tocsc(), loadings, common, unit, levels, rules)
+    errors = np.zeros((is_drawn.sum(), rules.draws), dtype=np.float32)
     numbers, is_novel = np.zeros((weights.shape[1], 1 + 2 * len(levels))), []
     for part in by_batch(sampler.draw, state, state.context(device, Query(is_joint=True)), ledger.requests):
         errors[part.sums] += part.errors
@@ -93,6 +89,7 @@ class _Sampler:
     common: Float[np.ndarray, "factors future half_the_draws"]
     unit: float
     levels: Sequence[float]
+    rules: TotalRules
 
     def draw(self, batch: Distribution) -> _Part:
         ledger, future = self.ledger, self.common.shape[1]
@@ -107,11 +104,13 @@ class _Sampler:
         is_novel = batch.outlook.is_novel.any(dim=1).any(dim=0).cpu().numpy()
         weights = self.weights[:, cells].tocsr()
         sums = np.flatnonzero(weights.count_nonzero(axis=1))
-        errors = np.empty((0, _DRAWS), dtype=np.float32)
+        errors = np.empty((0, self.rules.draws), dtype=np.float32)
         if len(sums):
-            table = ((_quantile_table(batch) - batch.point[..., None]) / self.unit)[own].reshape(len(cells), -1)
+            table = ((_quantile_table(batch, self.rules) - batch.point[..., None]) / self.unit)[own].reshape(
+                len(cells), -1
+            )
             scores = self._scores(batch, rows, steps).reshape(len(cells), -1)
-            errors = weights[sums].astype(np.float32) @ _interpolated(table.astype(np.float32), scores)
+            errors = weights[sums].astype(np.float32) @ _interpolated(table.astype(np.float32), scores, self.rules)
         return _Part(cells, numbers.reshape(len(cells), -1), sums, errors, is_novel)
 
     def _scores(
@@ -121,32 +120,33 @@ class _Sampler:
         by_step, own, is_ahead = batch.outlook.mixture.correlation.cpu().numpy(), steps.clip(0), steps >= 0
         correlation = by_step[np.arange(len(rows))[:, None, None], own[:, :, None], own[:, None]]
         correlation = np.nan_to_num(correlation) * is_ahead[:, :, None] * is_ahead[:, None]
-        correlation[:, *np.diag_indices(steps.shape[1])] = 1 + _JITTER
+        correlation[:, *np.diag_indices(steps.shape[1])] = 1 + self.rules.jitter
         loadings = self.loadings[rows].astype(np.float32)
         alone = np.sqrt((1 - np.square(loadings).sum(axis=1)).clip(0))[:, None, None]
-        random, freedom = np.random.default_rng([batch.state.seed, 1 + rows[0]]), batch.state.rules.degrees_of_freedom
-        shocks = np.tensordot(loadings, self.common, 1) + alone * _normal(random, *steps.shape)
+        random, half = np.random.default_rng([batch.state.seed, 1 + rows[0]]), self.rules.draws // 2
+        freedom = batch.state.rules.ranges.degrees_of_freedom
+        shocks = np.tensordot(loadings, self.common, 1) + alone * _normal(random, *steps.shape, half)
         scores = np.linalg.cholesky(correlation).astype(np.float32) @ shocks
-        scores *= np.sqrt(freedom / random.chisquare(freedom, (len(rows), 1, _DRAWS // 2)))
+        scores *= np.sqrt(freedom / random.chisquare(freedom, (len(rows), 1, half)))
         return np.concatenate([scores, -scores], axis=2)
 
 
-def _normal(random: np.random.Generator, *shape: int) -> Float[np.ndarray, "... half_the_draws"]:
-    return random.standard_normal((*shape, _DRAWS // 2), dtype=np.float32)
+def _normal(random: np.random.Generator, *shape: int) -> Float[np.ndarray, "..."]:
+    return random.standard_normal(shape, dtype=np.float32)
 
 
-def _quantile_table(batch: Distribution) -> Float[np.ndarray, "series horizon scores"]:
+def _quantile_table(batch: Distribution, rules: TotalRules) -> Float[np.ndarray, "series horizon scores"]:
     from scipy.special import stdtr
 
-    scores = np.sinh(_SCORE_STEP * np.arange(_SCORE_STEPS + 1))
-    quantiles = batch.quantiles(200 * stdtr(batch.state.rules.degrees_of_freedom, scores) - 100)
+    scores = np.sinh(rules.score_step * np.arange(rules.score_steps + 1))
+    quantiles = batch.quantiles(200 * stdtr(batch.state.rules.ranges.degrees_of_freedom, scores) - 100)
     return np.concatenate([quantiles[:, :, :0:-1, 0], quantiles[..., 1]], axis=2)
 
 
 def _interpolated(
-    table: Float[np.ndarray, "cells scores"], scores: Float[np.ndarray, "cells draws"]
+    table: Float[np.ndarray, "cells scores"], scores: Float[np.ndarray, "cells draws"], rules: TotalRules
 ) -> Float[np.ndarray, "cells draws"]:
-    place = (np.arcsinh(scores) / _SCORE_STEP + _SCORE_STEPS).clip(0, 2 * _SCORE_STEPS - 1e-3)
+    place = (np.arcsinh(scores) / rules.score_step + rules.score_steps).clip(0, 2 * rules.score_steps - 1e-3)
     left = place.astype(np.int32)
     slopes = np.take_along_axis(np.diff(table, axis=1), left, axis=1)
     return np.take_along_axis(table, left, axis=1) + slopes * (place - left.astype(np.float32))

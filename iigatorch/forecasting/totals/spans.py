@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from iigatorch.core.errors import InputError
-from iigatorch.forecasting.totals.ledger import Ledger
+from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.series.calendar import Calendar, Ordinals
 
 Period = Literal["each", "month", "quarter", "year"]

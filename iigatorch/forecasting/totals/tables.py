@@ -9,14 +9,11 @@ import torch
 from jaxtyping import Float, Int
 
 from iigatorch.core.errors import note, warn
-from iigatorch.forecasting.prediction import number_columns, warn_of_drivers
+from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.predict.prediction import number_columns, warn_of_drivers
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.forecasting.totals.ledger import Ledger
 from iigatorch.forecasting.totals.paths import Sparse, weighted_sums
 from iigatorch.forecasting.totals.spans import Columns, Spans
-
-# With more unknown values than this share, the year before is not given.
-_MOST_UNKNOWN = 0.2
 
 
 class Grouping(NamedTuple):
@@ -34,7 +31,7 @@ def total_tables(
     """
     from scipy import sparse
 
-    sums = [_Sums(ledger, grouping) for grouping in groupings]
+    sums = [_Sums(ledger, grouping, state.rules.totals.most_unknown) for grouping in groupings]
     found = weighted_sums(state, ledger, sparse.vstack([own.weights() for own in sums], "csr"), levels, device)
     warn_of_drivers(ledger.panel, ledger.requests, found.is_novel)
     if ledger.panel.is_rate and ledger.panel.aggregate is None:
@@ -66,9 +63,9 @@ def odd_excess(state: ForecastState, ledger: Ledger) -> tuple[Columns, Float[np.
 class _Sums:
     """One for each group of series and each span, in that order."""
 
-    def __init__(self, ledger: Ledger, grouping: Grouping) -> None:
+    def __init__(self, ledger: Ledger, grouping: Grouping, most_unknown: float) -> None:
         panel = ledger.panel
-        self.ledger, self.by, self.spans = ledger, grouping.by, grouping.spans
+        self.ledger, self.by, self.spans, self.most_unknown = ledger, grouping.by, grouping.spans, most_unknown
         places = [panel.series_names.index(name) for name in grouping.by]
         own = [tuple(panel.keys[index][place] for place in places) for index in ledger.series]
         self.keys = {key: place for place, key in enumerate(dict.fromkeys(own))}
@@ -114,7 +111,7 @@ class _Sums:
         ledger, oldest = self.ledger, pd.Series(self.ledger.starts).groupby(self.owners).min().to_numpy()
         firsts = np.array([columns.min() if len(columns) else -1 for columns in self.spans.earlier])
         unknown, counts = (self._summed(part, self.earlier) for part in (ledger.is_unknown, ledger.occurrences))
-        is_known = (oldest[:, None] <= firsts).ravel() & (unknown <= _MOST_UNKNOWN * counts)
+        is_known = (oldest[:, None] <= firsts).ravel() & (unknown <= self.most_unknown * counts)
         return np.where(is_known, self._summed(ledger.actual, self.earlier) / self._divisor(self.earlier), np.nan)
 
     def _divisor(self, spans: Sparse) -> Float[np.ndarray, " sums"]:

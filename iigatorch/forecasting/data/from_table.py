@@ -1,0 +1,171 @@
+"""From a user's table to a panel."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from iigatorch.core.errors import InputError, listing, note, warn
+from iigatorch.core.limits import MAX_HORIZON
+from iigatorch.forecasting.data.drivers import choose_drivers
+from iigatorch.forecasting.data.feasts import feast_columns, feast_windows
+from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.subtotals import is_named_as_total
+from iigatorch.forecasting.settings import ForecastSettings
+from iigatorch.series.calendar import Calendar
+from iigatorch.series.gaps import Grid, on_grid
+from iigatorch.series.holidays import Holidays
+from iigatorch.series.keys import label_of
+from iigatorch.series.long_table import LongTable, long_table
+from iigatorch.series.rates import looks_like_a_rate
+from iigatorch.series.request import Gaps, Request
+from iigatorch.series.times import labels
+from iigatorch.series.zeros import first_sale
+
+FEWEST_ROWS = 3
+_LAST_HOLIDAY_YEAR = 2100
+_MOST_NAMED = 5
+_WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
+
+
+def make_panel(table: pd.DataFrame, request: Request, settings: ForecastSettings) -> Panel:
+    long = long_table(table, replace(request, aggregate=settings.aggregate))
+    usual_gaps: Gaps = "zero" if long.aggregate == "sum" else "unknown"
+    grids, reasons = _grids(long, request.gaps or (usual_gaps if request.frequency else None), settings.pool)
+    everything, long = long, long.without(reasons)
+    encoding, derived = choose_drivers(long, are_named=request.drivers is not None)
+    drivers, calendar = encoding.matrix(everything.frame, fill=False), long.calendar
+    holidays = _holidays(settings.holidays, calendar, long.ordinals)
+    windows, blocks = feast_windows(calendar, holidays), []
+    for grid in grids.values():
+        feasts = feast_columns(calendar, grid.origin + calendar.step * np.arange(len(grid.rows)), windows)
+        blocks.append(np.hstack([_block(grid, drivers, encoding.values_if_absent), feasts]))
+    values, ends = np.concatenate(blocks), np.cumsum([len(block) for block in blocks])
+    planned = np.array([len(grid.rows) - grid.history for grid in grids.values()])
+    keys = tuple(long.keys[owner] for owner in grids)
+    is_rate = long.aggregate == "mean" if long.aggregate else looks_like_a_rate(long.target, long.unit, values[:, 0])
+    _report(long, grids)
+    return Panel(
+        target_name=str(long.target),
+        unit=long.unit,
+        aggregate=long.aggregate,
+        is_rate=is_rate,
+        time=long.time,
+        series_names=tuple(map(str, long.roles.series)),
+        calendar=long.calendar,
+        frequency=request.frequency,
+        encoding=encoding,
+        derived=derived,
+        holidays=holidays,
+        feast_windows=windows,
+        keys=keys,
+        is_named_total=np.array([is_named_as_total(key) for key in keys]),
+        values=values,
+        extents=np.column_stack([np.r_[0, ends[:-1]], ends - planned, ends]),
+        next_ordinals=np.array([grid.origin + long.calendar.step * grid.history for grid in grids.values()]),
+        closed=_closed(list(grids.values())),
+        failures=long.failures,
+    )
+
+
+def _grids(long: LongTable, gaps: Gaps | None, may_pool: bool) -> tuple[dict[int, Grid], dict[int, InputError]]:
+    """Each series on its periods, or the reason why it cannot be."""
+    target = long.frame[long.target].to_numpy()
+    latest = long.ordinals[np.isfinite(target)].max(initial=-np.inf)
+    owners, starts = np.unique(long.owners, return_index=True)
+    grids, reasons, newcomers = {}, {}, {}
+    for owner, start, end in zip(owners.tolist(), starts, [*starts[1:], len(target)], strict=True):
+        try:
+            if not np.isfinite(target[start:end]).any():
+                raise _too_short(long, 0)
+            grid = _from_first_sale(
+                on_grid(long.ordinals[start:end], target[start:end], long.calendar, gaps, latest), long.calendar
+            )
+            if (planned := len(grid.rows) - grid.history) > MAX_HORIZON:
+                raise InputError(
+                    f"{planned:,} trailing periods have no target, and the longest horizon is {MAX_HORIZON:,}."
+                )
+            grids[owner] = replace(grid, rows=np.where(grid.rows < 0, -1, start + grid.rows))
+            if (count := int(np.isfinite(grid.target).sum())) < FEWEST_ROWS:
+                newcomers[owner] = count
+        except InputError as error:
+            reasons[owner] = error
+    # A new product can lean on siblings that run up to its own end.
+    spans = [(g.origin, g.origin + long.calendar.step * g.history) for o, g in grids.items() if o not in newcomers]
+    for owner, count in newcomers.items():
+        end = grids[owner].origin + long.calendar.step * grids[owner].history
+        if not (may_pool and any(first < grids[owner].origin and end <= last for first, last in spans)):
+            reasons[owner] = _too_short(long, count)
+    return {owner: grid for owner, grid in grids.items() if owner not in reasons}, reasons
+
+
+def _too_short(long: LongTable, count: int) -> InputError:
+    return InputError(
+        f'A forecast needs at least {FEWEST_ROWS} rows with a value of "{long.target}", and there are {count}.'
+    )
+
+
+def _from_first_sale(grid: Grid, calendar: Calendar) -> Grid:
+    """Zeros before a launch say nothing of demand. Enough of them stay to leave the fewest rows."""
+    first = min(first_sale(grid.target[: grid.history]), max(0, grid.history - FEWEST_ROWS))
+    if not first or np.isnan(grid.target[first]):
+        return grid
+    origin = grid.origin + calendar.step * first
+    return replace(
+        grid, origin=origin, rows=grid.rows[first:], target=grid.target[first:], history=grid.history - first
+    )
+
+
+def _holidays(code: str | None, calendar: Calendar, ordinals: np.ndarray) -> Holidays | None:
+    """From before the history to past the longest horizon."""
+    if code is None:
+        return None
+    if calendar.unit == "number" or calendar.name == "year":
+        warn("holidays has no effect, since the times are years or plain numbers.")
+        return None
+    ends = calendar.wall_clock(np.array([ordinals.min(), ordinals.max() + calendar.step * MAX_HORIZON]))
+    first, last = ends.astype("datetime64[Y]").astype(int) + 1970
+    # At least a dozen years, so that a feast can be seen to move.
+    return Holidays.of(code, int(first) - 1, int(min(max(last + 1, first + 12), _LAST_HOLIDAY_YEAR)))
+
+
+def _block(
+    grid: Grid, drivers: Float[np.ndarray, "rows drivers"], if_absent: Float[np.ndarray, " drivers"]
+) -> Float[np.ndarray, "periods columns"]:
+    values = np.where(grid.rows[:, None] < 0, if_absent, drivers[grid.rows])
+    if np.isnan(past := values[: grid.history]).any():
+        # A gap takes the value before it, so that no backtest sees a later one.
+        past[:] = pd.DataFrame(past).ffill().bfill().fillna(0).to_numpy()
+    return np.column_stack([grid.target, values])
+
+
+def _closed(grids: list[Grid]) -> np.ndarray | None:
+    some = next((grid.closed for grid in grids if grid.closed is not None), None)
+    if some is None:
+        return None
+    return np.stack([np.zeros_like(some) if grid.closed is None else grid.closed for grid in grids])
+
+
+def _report(long: LongTable, grids: dict[int, Grid]) -> None:
+    for label, reason in list(long.failures.items())[:_MOST_NAMED]:
+        warn(f'Left out the series "{label}": {reason}')
+    if len(long.failures) > _MOST_NAMED:
+        warn(f"Left out {len(long.failures) - _MOST_NAMED:,} more series.")
+    if long.calendar.open_slots:
+        note(f"Always absent, so taken as closed and not forecast: {_closed_times(long.calendar)}.")
+    if own := [f'"{label_of(long.keys[owner])}"' for owner, grid in grids.items() if grid.closed is not None]:
+        note(f"Some weekdays or hours are always absent in {listing(own)}, so they are closed and not forecast there.")
+    if len(unknown := np.concatenate([grid.unknown for grid in grids.values()])):
+        times = listing(labels(long.calendar.times(np.unique(unknown))), _MOST_NAMED)
+        warn(f"Periods without a row count as unknown: {times}. If nothing was sold in them, set data.gaps=zero.")
+    if blank := sum(int((np.isnan(g.target) & (g.rows >= 0))[: g.history].sum()) for g in grids.values()):
+        warn(f"The target is blank in {blank:,} of the history's periods, which count as unknown.")
+
+
+def _closed_times(calendar: Calendar) -> str:
+    per_day = calendar.slots_per_day
+    is_open = np.isin(np.arange(7 * per_day), calendar.open_slots).reshape(7, per_day)
+    days = [f"{name}s" for name, slots in zip(_WEEKDAYS, is_open, strict=True) if not slots.any()]
+    hours = ["the times outside opening hours"] if not is_open[is_open.any(axis=1)].all() else []
+    return " and ".join([*days, *hours])

@@ -1,0 +1,95 @@
+"""Learning across series. Each history takes only what was known when it ended, so no backtest sees its future."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from iigatorch.core.devices import limited_threads
+from iigatorch.forecasting.data.panel import Series, Values
+from iigatorch.forecasting.data.shared import Pool, Shared, transformed
+from iigatorch.forecasting.fit.cases import Case, Plan, revised
+from iigatorch.forecasting.fit.common_movement import ending_at_zero, index_changes, random_coefficients
+from iigatorch.forecasting.models.base import Context, Model
+from iigatorch.series.zeros import LIFT, SPARSE_SHARE, lift, mostly_zeros
+
+# A series of full length gains only from at least this many siblings.
+_FEWEST_SIBLINGS = 3
+_MOST_SERIES_FOR_THE_PRIOR = 128
+# A history counts as short below two seasons, and below this many periods.
+_SHORT_HISTORY = 12
+
+
+def pool(cases: Sequence[Case], plan: Plan) -> list[Case]:
+    if not plan.training.settings.pool or len(cases) < 2:
+        return list(cases)
+    panel = [case.series for case in cases]
+    # On one thread, like the batches, so that no last bit depends on the machine's cores.
+    with limited_threads(1):
+        return revised(cases, lambda model, histories: _with_shares(histories, panel, model, plan.context))
+
+
+def _with_shares(histories: list[Series], panel: list[Series], model: Model, context: Context) -> list[Series]:
+    """Histories that end in the same period have one pool: the series that ran then, as far as that."""
+    starts = context.calendar.positions(np.array([series.start for series in panel]), panel[0].start).tolist()
+    by_end: dict[int, list[Series]] = defaultdict(list)
+    for history in histories:
+        assert history.place is not None
+        by_end[starts[history.place] + len(history.target)].append(history)
+    shares: dict[Series, Shared] = {}
+    for end, ending in by_end.items():
+        running = (
+            one.until(end - start)
+            for one, start in zip(panel, starts, strict=True)
+            if 0 < end - start <= len(one.target)
+        )
+        siblings = [one for one in running if _can_share(one.target)]
+        rows = {one.place: row for row, one in enumerate(siblings)}
+        longest = max((len(one.target) for one in siblings), default=0)
+        helps_all = model.pools_long_histories and len(siblings) > _FEWEST_SIBLINGS
+        if helped := [one for one in ending if one.place in rows and (helps_all or 2 * len(one.target) <= longest)]:
+            shares |= zip(helped, _shares(siblings, [rows[one.place] for one in helped], model, context), strict=True)
+    return [replace(history, shared=shares.get(history)) for history in histories]
+
+
+def _can_share(target: Values) -> bool:
+    return not (target < 0).any() and not mostly_zeros(target, SPARSE_SHARE)
+
+
+def _shares(siblings: list[Series], wanted: list[int], model: Model, context: Context) -> list[Shared]:
+    """Of the wanted ones, among series that all end in the same period."""
+    lengths = [len(series.target) for series in siblings]
+    logs = np.full((len(siblings), max(lengths)), np.nan)
+    drivers = np.full((*logs.shape, siblings[0].drivers.shape[1]), np.nan)
+    for row, series in enumerate(siblings):
+        # Twice the usual lift, since here a zero is not to stand out, but to disturb the others little.
+        logs[row, -lengths[row] :] = np.log(series.target + lift(series.target, 2 * LIFT))
+        drivers[row, -lengths[row] :] = series.drivers
+    knees = np.nanmin(drivers, axis=(0, 1), initial=np.inf).clip(min=0) / 2
+    drivers = transformed(drivers, knees)
+    is_known = np.isfinite(np.diff(logs))
+    changes, moves = np.nan_to_num(np.diff(logs)), np.nan_to_num(np.diff(drivers, axis=1)) * is_known[..., None]
+
+    common, others = index_changes(changes, moves, is_known)
+    inputs = np.concatenate([moves, (others * is_known)[..., None]], axis=2)
+    coefficients, variances = random_coefficients(changes, inputs, is_known)
+    # Moving against the others is sharing a total with them, and no sign of a common season.
+    coefficients[:, -1] = coefficients[:, -1].clip(min=0)
+    index_effects = coefficients[:, -1:] * ending_at_zero(others)
+
+    sample = np.flatnonzero(is_known.sum(axis=1) > 2)
+    sample = sample[:: 1 + len(sample) // _MOST_SERIES_FOR_THE_PRIOR]
+    from_drivers = (np.nan_to_num(drivers[sample]) * coefficients[sample, None, :-1]).sum(axis=2)
+    remainders = np.exp(logs[sample] - index_effects[sample] - from_drivers)
+    targets = [own[-lengths[row] :] for own, row in zip(remainders, sample, strict=True)]
+    prior = model.learn_prior(context, targets) if targets else None
+    found = Pool(np.exp(ending_at_zero(common[None])[0]), min(series.start for series in siblings), knees, prior)
+
+    def share(row: int) -> Shared:
+        least = context.rules.pool.least_weight
+        shortness = max(0.0, 1 - lengths[row] / max(_SHORT_HISTORY, 2 * model.season_length))
+        index_effect = index_effects[row, -lengths[row] :].copy()
+        return Shared(found, index_effect, coefficients[row], variances[row], least + (1 - least) * shortness)
+
+    return [share(row) for row in wanted]

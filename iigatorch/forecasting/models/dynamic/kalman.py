@@ -1,0 +1,73 @@
+"""The Kalman filter of the dynamic regression, made robust to heavy tails.
+
+For each period, with z its columns, x the state's mean and P its covariance:
+
+    g = P·z        s = zᵀg + noise        e = y − zᵀx
+    w = min(1, (ν + 1)/(ν + e²/s))
+    x ← T·(x + w·g·e/s)        P ← T·(P − w·g·gᵀ/s)·Tᵀ + disturbance
+
+w is the weight that Student's t with ν degrees of freedom gives an error, and the likelihood is that distribution's.
+As ν grows, this becomes the ordinary filter. A period without a value has w = 0.
+"""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from iigatorch.forecasting.models.dynamic.terms import System
+
+
+class Observations(NamedTuple):
+    target: Float[Tensor, "runs periods"]
+    design: Float[Tensor, "runs periods states"]
+    start: Int[Tensor, " runs"]
+    end: Int[Tensor, " runs"]
+    """Only the periods from `start` up to `end` are filtered."""
+    tail: Float[Tensor, " runs"]
+
+
+class Filtered(NamedTuple):
+    log_likelihood: Float[Tensor, "runs members"]
+    squares: Float[Tensor, "runs members"]
+    """Σ w·e²/s"""
+    mean: Float[Tensor, "runs members states"]
+    covariance: Float[Tensor, "runs members states states"]
+    """The state in the first period after the history."""
+
+
+def kalman_filter(observations: Observations, system: System) -> Filtered:
+    if observations.target.device.type != "cpu":
+        return reference_filter(observations, system)
+    from iigatorch.forecasting.models.dynamic.kernels import filter_all
+
+    shape = system.initial.shape
+    found = Filtered(*(system.noise.new_zeros(size) for size in (shape[:2], shape[:2], shape, (*shape, shape[2]))))
+    filter_all(*(part.contiguous().numpy() for part in (*observations, *system, *found)))
+    return found
+
+
+def reference_filter(observations: Observations, system: System) -> Filtered:
+    """The definition, which also serves devices other than the CPU."""
+    mean, covariance = torch.zeros_like(system.initial), system.initial.diag_embed()
+    log_likelihood, squares = torch.zeros_like(system.noise), torch.zeros_like(system.noise)
+    transition, tail = system.persistence.diag_embed(), observations.tail[:, None]
+    transition[..., 0, 1] = 1
+    for t in range(observations.target.shape[1]):
+        is_inside = ((observations.start <= t) & (t < observations.end))[:, None]
+        columns, value = observations.design[:, None, t], observations.target[:, None, t]
+        is_known = is_inside & value.isfinite()
+        gain = (covariance @ columns[..., None])[..., 0]
+        variance = (gain * columns).sum(dim=2) + system.noise
+        error = torch.where(is_known, value - (mean * columns).sum(dim=2), 0.0)
+        square = error.square() / variance
+        weight = ((tail + 1) / (tail + square)).clamp(max=1) * is_known
+        log_likelihood -= (variance.log() + (tail + 1) * (square / tail).log1p()) / 2 * is_known
+        squares += weight * square
+        step = gain * (weight / variance)[..., None]
+        moved = (transition @ (mean + step * error[..., None])[..., None])[..., 0]
+        spread = transition @ (covariance - step[..., None] * gain[:, :, None]) @ transition.mT
+        mean = torch.where(is_inside[..., None], moved, mean)
+        covariance = torch.where(is_inside[..., None, None], spread + system.disturbance.diag_embed(), covariance)
+    return Filtered(log_likelihood, squares, mean, covariance)

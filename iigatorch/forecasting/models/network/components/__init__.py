@@ -1,0 +1,1 @@
+"""The independent parts of the residual, each with its covariance and its prior."""

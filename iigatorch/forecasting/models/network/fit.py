@@ -1,0 +1,129 @@
+"""Fitting the members: choose their kernels and inputs, then train their networks on the whitened errors."""
+
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from iigatorch.core.monitor import Tensors
+from iigatorch.core.randomness import RandomSource
+from iigatorch.finetune.correlated import CorrelatedProblem
+from iigatorch.forecasting.models.histories import Histories
+from iigatorch.forecasting.models.network.members import Members
+from iigatorch.forecasting.models.network.posterior import Posterior
+from iigatorch.forecasting.models.network.selection import select
+from iigatorch.forecasting.models.network.specification import Specification
+from iigatorch.forecasting.models.scales import CALENDAR_INPUTS, LEAST_VARIANCE, Scales
+from iigatorch.networks.mlp import MLP
+from iigatorch.training.ensemble import Ensemble, fit_ensemble, log_evidence
+from iigatorch.training.recipe import Recipe
+
+# Members alternate between a linear network and one with hidden units.
+_LINEAR, _NONLINEAR = slice(0, None, 2), slice(1, None, 2)
+# The residual already holds a trend and a season, and networks that all learnt them again would extrapolate too
+# boldly. So in each eight members, only one linear and one nonlinear network see the calendar.
+_SEES_CALENDAR = (False, False, True, False, False, True, False, False)
+# A curve can pass for a trend within the history and then extrapolate badly. The nonlinear members' weight is
+# sigmoid(gain·lead − handicap), with their lead in log evidence taken per period, so that length alone cannot win.
+_NONLINEAR_GAIN, _NONLINEAR_HANDICAP = 3.0, 0.5
+
+
+def fit_members(
+    histories: Histories, specification: Specification, count: int, recipe: Recipe, seed: int
+) -> tuple[Members, Tensors]:
+    """The members, of which `count` is a multiple of four, and the loss curves of the nonlinear ones."""
+    members = _untrained(histories, specification, count)
+    problem = Posterior(histories, members, specification).problem
+    # With innovations of unit size, one first penalty and one search box suit every series.
+    variance = _innovation_variance(problem)
+    problem.whitening.mul_(variance.rsqrt()[:, None, None])
+    ensemble, curves = _fit_networks(recipe, problem, RandomSource(seed, histories.target.device, period=count // 2))
+    mixture_weight = members.mixture_weight
+    if specification.hidden and histories.drivers.shape[2]:
+        mixture_weight = mixture_weight * _shape_factors(_evidence_per_period(problem, ensemble).view(-1, count))
+    return replace(
+        members,
+        mixture_weight=mixture_weight,
+        weights=ensemble.weights.view_as(members.weights),
+        decay=(ensemble.decay * variance[:, None]).view_as(members.weights),
+        noise_variance=(ensemble.noise_variance * variance).view_as(mixture_weight),
+    ), curves
+
+
+def _untrained(histories: Histories, specification: Specification, count: int) -> Members:
+    selection = select(Scales(histories, specification.season_length), specification.prior, count)
+    network = specification.network(histories.drivers.shape[2])
+    trainable = _trainable_weights(network, selection.input_set, specification.hidden > 0)
+    return Members(
+        selection.kernels,
+        selection.mixture_weight,
+        trainable,
+        weights=torch.zeros_like(trainable),
+        decay=torch.ones_like(trainable),
+        noise_variance=torch.ones_like(selection.mixture_weight),
+    )
+
+
+def _trainable_weights(
+    network: MLP, input_set: Int[Tensor, "histories members"], has_hidden: bool
+) -> Float[Tensor, "histories members weights"]:
+    """The direct connection takes the selected inputs. Hidden units always see the drivers, since the selection,
+    being linear, cannot rule out a U-shape."""
+    drivers, device = (network.inputs - CALENDAR_INPUTS) // 2, input_set.device
+    place, column = torch.arange(input_set.shape[1], device=device), torch.arange(network.inputs, device=device)
+    is_nonlinear = (place % 2 == 1) & has_hidden
+    sees_calendar = torch.tensor(_SEES_CALENDAR, device=device)[place % len(_SEES_CALENDAR)]
+    calendar = sees_calendar[:, None] & (column >= 2 * drivers)
+    to_output = calendar | (column < input_set[..., None] * drivers)
+    to_hidden = (calendar | (column < drivers)) & is_nonlinear[:, None]
+    has_units = to_hidden.any(dim=1)[:, None, None]
+
+    trainable = torch.zeros(*input_set.shape, network.size, dtype=torch.float64, device=device)
+    layers = network.unpack(trainable)
+    assert layers.linear is not None
+    layers.linear.copy_(to_output[:, :, None])
+    layers.matrices[0].copy_(to_hidden[:, None])
+    layers.biases[0].copy_(has_units)
+    layers.matrices[1].copy_(has_units)
+    return trainable
+
+
+def _innovation_variance(problem: CorrelatedProblem) -> Float[Tensor, " runs"]:
+    """The likeliest σ² while the network is zero."""
+    assert problem.trainable is not None
+    return (problem.squared_error(torch.zeros_like(problem.trainable)) / problem.count).clamp(min=LEAST_VARIANCE)
+
+
+def _fit_networks(recipe: Recipe, problem: CorrelatedProblem, random: RandomSource) -> tuple[Ensemble, Tensors]:
+    """The linear members are fitted as their direct connection alone, at a fraction of the cost."""
+    trainable, inputs = problem.trainable, problem.network.row_width
+    assert trainable is not None
+    half = len(trainable) // 2
+    nonlinear, fit = fit_ensemble(recipe, problem.of_runs(_NONLINEAR), half, random)
+
+    # The direct connection comes last in the weights. A network without hidden units has a bias after it.
+    direct = slice(-inputs, None)
+    without_bias = torch.nn.functional.pad(trainable[_LINEAR, direct], (0, 1))
+    smaller = replace(problem.of_runs(_LINEAR), network=MLP(inputs, ()), trainable=without_bias)
+    linear, _ = fit_ensemble(recipe, smaller, half, random)
+
+    weights, decay, variance = torch.zeros_like(trainable), torch.ones_like(trainable), trainable.new_empty(2 * half)
+    weights[_NONLINEAR], weights[_LINEAR, direct] = nonlinear.weights, linear.weights[:, :-1]
+    decay[_NONLINEAR], decay[_LINEAR, direct] = nonlinear.decay, linear.decay[:, :-1]
+    variance[_NONLINEAR], variance[_LINEAR] = nonlinear.noise_variance, linear.noise_variance
+    return Ensemble(weights, decay, variance), {"search": fit.search.history, "finetune": fit.curves["loss"]}
+
+
+def _evidence_per_period(problem: CorrelatedProblem, ensemble: Ensemble) -> Float[Tensor, " runs"]:
+    """MacKay's evidence for the whitened errors, with Σ log Wₜₜ to make it a density of the target."""
+    log_volume = torch.where(problem.rows.weight > 0, problem.whitening.diagonal(dim1=1, dim2=2).log(), 0).sum(dim=1)
+    return (log_evidence(problem, ensemble) + log_volume) / problem.count
+
+
+def _shape_factors(evidence: Float[Tensor, "histories members"]) -> Float[Tensor, "histories members"]:
+    """Factors that average 1 within a scale, and move its weight between the linear and the nonlinear members."""
+    histories, members = evidence.shape
+    linear, nonlinear = evidence.view(histories, 2, -1, 2).mean(dim=2, keepdim=True).unbind(dim=3)
+    weight = (_NONLINEAR_GAIN * (nonlinear - linear) - _NONLINEAR_HANDICAP).sigmoid().nan_to_num(0.0)
+    return (2 * torch.stack([1 - weight, weight], dim=3)).expand(-1, -1, members // 4, -1).flatten(1)

@@ -1,0 +1,234 @@
+"""Finding odd periods by their evidence, as interventions on the residual.
+
+An intervention adds an unknown amount δ to a block of periods u. With M the precision of the residual once the
+drivers' coefficients are integrated out, S = yᵀMy, and δ ~ N(0, g·σ²), its likeliest size and its log Bayes factor are
+
+    δ = uᵀMy / uᵀMu
+    log B = −½·log(1 + g·uᵀMu) − (n/2)·log(1 − δ·uᵀMy / S)
+
+Both hypotheses are averaged over kernels and scales, so an outlier cannot hide behind the noisy kernel that it makes
+likely. A block that runs to the end of the history is a lasting shift, and competes with the others.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from iigatorch.core.blocks import spans
+from iigatorch.forecasting.models.histories import Histories
+from iigatorch.forecasting.models.network.prior import Prior
+from iigatorch.forecasting.models.network.process import Square
+from iigatorch.forecasting.models.scales import Scales
+
+ByPeriod = Float[Tensor, "histories periods"]
+# Stock-outs and closures last up to half a year of months.
+_LENGTHS = (1, 2, 3, 4, 6)
+# g: an intervention is typically this many times an innovation's variance.
+_SIZE = 200.0
+# Real series have heavier tails than the model, so the evidence must be overwhelming.
+_LOG_BAYES_FACTOR = 14.0
+_MOST_ROUNDS = 6
+# So many of the candidates are enough to tell an outlier.
+_KERNELS = 32
+# The drivers' prior precision, weak so that they explain all that they can.
+_RIDGE = 0.02
+
+
+def expected_values(histories: Histories, prior: Prior, is_skipped: Sequence[bool]) -> ByPeriod:
+    """What each odd period would have been, and NaN for the others.
+
+    Each round takes the likeliest intervention out of every history that still has one.
+    """
+    whitening = _sample_of_kernels(prior, histories)
+    lengths, length_of = histories.length.unique(return_inverse=True)
+    block_precisions = _block_precisions(whitening, lengths)
+    target, is_odd = histories.target.clone(), torch.zeros_like(histories.past)
+    # What was taken out as lasting shifts, to be put back into the expected values.
+    shifts = torch.zeros_like(target)
+
+    def regression(chosen: Int[Tensor, " chosen"]) -> _Regression:
+        return _Regression(replace(histories.take(chosen), target=target[chosen]), whitening)
+
+    candidates = (~torch.tensor(is_skipped, device=target.device)).nonzero()[:, 0]
+    for block in spans(len(candidates), 2 * len(whitening) * target.shape[1] * (histories.drivers.shape[2] + 2)):
+        active = candidates[block]
+        for _ in range(_MOST_ROUNDS if len(active) else 0):
+            found = _likeliest_intervention(regression(active), block_precisions[:, length_of[active]])
+            shifts[active] += torch.where(found.periods & found.lasts, target[active] - found.expected, 0.0)
+            target[active] = torch.where(found.periods, found.expected, target[active])
+            is_odd[active] |= found.periods & ~found.lasts & histories.known[active]
+            active = active[found.periods.any(dim=1)]
+            if not len(active):
+                break
+            # The second pass uses a kernel that the odd values no longer distort.
+            for _ in range(2):
+                target[active] = _imputed(regression(active), is_odd[active])
+    return torch.where(is_odd, target + shifts, torch.nan)
+
+
+def _sample_of_kernels(prior: Prior, histories: Histories) -> Square:
+    """W of an even sample of the candidates that a short history may have."""
+    usual = torch.arange(len(prior)) if prior.log_weights is None else prior.log_weights[1].isfinite().nonzero()[:, 0]
+    return prior.whitening(histories.target.shape[1], histories.target.device)[usual[:: max(1, len(usual) // _KERNELS)]]
+
+
+def _block_ends(whitening: Square) -> Int[Tensor, "blocks periods"]:
+    """Where a block of each length ends if it starts in each period. The last length runs to the end."""
+    t = torch.arange(whitening.shape[1], device=whitening.device)
+    return (t + t.new_tensor([*_LENGTHS, len(t)])[:, None]).clamp(max=len(t))
+
+
+def _block_precisions(
+    whitening: Square, lengths: Int[Tensor, " lengths"]
+) -> Float[Tensor, "blocks lengths kernels periods"]:
+    """uᵀWᵀWu for each length of block and of history. W·u is a difference of running sums of W's columns."""
+    used = (torch.arange(whitening.shape[1], device=whitening.device) < lengths[:, None]).to(whitening.dtype)
+    running = torch.nn.functional.pad(whitening.cumsum(dim=2), (1, 0))
+    by_block = [used @ running[..., ends].sub_(running[..., :-1]).square_() for ends in _block_ends(whitening)]
+    return torch.stack(by_block).transpose(1, 2)
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """Each history on its drivers, without an intervention, for both scales and every kernel.
+
+    C is the Cholesky factor of the penalised Gram matrix of the innovations [X̃ ỹ], so its last diagonal entry is √S.
+    """
+
+    histories: Histories
+    whitening: Square
+
+    @cached_property
+    def count(self) -> Float[Tensor, "histories 1 1"]:
+        """n. The first period only fixes the level."""
+        return self.used.sum(dim=1)[:, None, None] - 1
+
+    @cached_property
+    def used(self) -> ByPeriod:
+        return self.histories.past.to(self.whitening.dtype)
+
+    @property
+    def squares(self) -> Float[Tensor, "histories 2 kernels"]:
+        """S"""
+        return self._factor[..., -1, -1].square()
+
+    @cached_property
+    def log_evidence(self) -> Float[Tensor, "histories 2 kernels"]:
+        """As a density of the target in its own units, so that the scales compare."""
+        histories, diagonal = self.histories, self._factor.diagonal(dim1=3, dim2=4)
+        log_volume = (self.used[:, 1:] @ self.whitening.diagonal(dim1=1, dim2=2)[:, 1:].log().T)[:, None]
+        occam = (diagonal.log() - self._penalty.log() / 2)[..., :-1].sum(dim=3)
+        to_own_units = self.count * self._scales.target_moments.spread.log()
+        to_own_units[:, 1] -= histories.log_jacobian(histories.informative)[:, None]
+        return log_volume - occam - self.count * diagonal[..., -1].log() - to_own_units
+
+    @cached_property
+    def rows(self) -> Float[Tensor, "histories 2 kernels columns periods"]:
+        """C⁻¹·[X̃ ỹ]ᵀ·W with the last row times √S. That row is My, and with R the others, M = WᵀW − RᵀR."""
+        rows = torch.linalg.solve_triangular(self._factor, self._innovations, upper=False)
+        rows[..., -1, :] *= self._factor[..., -1, -1:]
+        return torch.einsum("hzkcs,kst->hzkct", rows, self.whitening)
+
+    def target_less(self, size: Float[Tensor, "histories _"], scale: Int[Tensor, " histories"]) -> ByPeriod:
+        """The target less δ, which is in standard units of each history's scale."""
+        histories = self.histories
+        shift = size * self._scales.target_moments.spread[torch.arange(len(scale), device=scale.device), scale]
+        in_logs = ((scale > 0) & histories.allows_logs)[:, None]
+        return torch.where(in_logs, histories.target * (-shift).exp(), histories.target - shift)
+
+    @cached_property
+    def _scales(self) -> Scales:
+        return Scales(self.histories, 1)
+
+    @cached_property
+    def _innovations(self) -> Float[Tensor, "histories 2 kernels columns periods"]:
+        drivers = self._scales.inputs(self.histories.drivers)[..., : self.histories.drivers.shape[2]]
+        table = torch.cat([drivers, self._scales.bridged_target[..., None]], dim=3)
+        return torch.einsum("kst,hztc->hzkcs", self.whitening, table) * self.used[:, None, None, None]
+
+    @cached_property
+    def _gram(self) -> Float[Tensor, "histories 2 kernels columns columns"]:
+        return self._innovations @ self._innovations.mT
+
+    @cached_property
+    def _penalty(self) -> Float[Tensor, "histories 2 kernels columns"]:
+        """The target's own only lets an exact fit be factored."""
+        penalty = (self._gram.diagonal(dim1=3, dim2=4) + 1e-30) * _RIDGE / self.count[..., None]
+        penalty[..., -1] *= 1e-6
+        return penalty
+
+    @cached_property
+    def _factor(self) -> Float[Tensor, "histories 2 kernels columns columns"]:
+        return torch.linalg.cholesky_ex(self._gram + self._penalty.diag_embed()).L
+
+
+class _Blocks(NamedTuple):
+    """For a block that starts in each period: the evidence with it, and its δ and scale under the likeliest kernel."""
+
+    log_evidence: Float[Tensor, "histories blocks"]
+    size: Float[Tensor, "histories blocks"]
+    scale: Int[Tensor, "histories blocks"]
+
+
+class _Intervention(NamedTuple):
+    periods: Bool[Tensor, "histories periods"]
+    """None of a history's, if the evidence falls short."""
+    lasts: Bool[Tensor, "histories 1"]
+    expected: ByPeriod
+    """The target with δ taken from every period."""
+
+
+def _likeliest_intervention(
+    regression: _Regression, block_precisions: Float[Tensor, "blocks histories kernels periods"]
+) -> _Intervention:
+    histories, t, ends = regression.histories, regression.histories.periods, _block_ends(regression.whitening)
+    running = torch.nn.functional.pad(regression.rows.cumsum(dim=4), (1, 0))
+    by_length = [
+        _blocks(regression, running[..., own_ends] - running[..., :-1], precision)
+        for own_ends, precision in zip(ends, block_precisions, strict=True)
+    ]
+    blocks = _Blocks(*(torch.cat(parts, dim=1) for parts in zip(*by_length, strict=True)))
+    log_evidence, best = blocks.log_evidence.max(dim=1, keepdim=True)
+    is_found = log_evidence - regression.log_evidence.flatten(1).logsumexp(dim=1, keepdim=True) > _LOG_BAYES_FACTOR
+    start, end = best % len(t), ends.flatten()[best].minimum(histories.length[:, None])
+    return _Intervention(
+        periods=is_found & (start <= t) & (t < end),
+        lasts=(end == histories.length[:, None]) & (end - start > 1),
+        expected=regression.target_less(blocks.size.gather(1, best), blocks.scale.gather(1, best)[:, 0]),
+    )
+
+
+def _blocks(
+    regression: _Regression,
+    sums: Float[Tensor, "histories 2 kernels columns periods"],
+    whitened_squares: Float[Tensor, "histories kernels periods"],
+) -> _Blocks:
+    """From the sums of the regression's rows over each block u, and uᵀWᵀWu."""
+    pull = sums[:, :, :, -1]  # uᵀMy
+    precision = whitened_squares[:, None] - sums[:, :, :, :-1].square().sum(dim=3) + 1 / _SIZE  # uᵀMu + 1/g
+    size = pull / precision
+    explained = (size * pull / regression.squares[..., None]).clamp(max=1 - 1e-9)
+    log_bayes_factor = -(_SIZE * precision).log() / 2 - regression.count[..., None] / 2 * (-explained).log1p()
+    log_evidence = (regression.log_evidence[..., None] + log_bayes_factor).nan_to_num(-torch.inf).flatten(1, 2)
+    likeliest = log_evidence.argmax(dim=1)
+    return _Blocks(
+        log_evidence.logsumexp(dim=1).masked_fill(~regression.histories.past, -torch.inf),
+        size.flatten(1, 2).gather(1, likeliest[:, None])[:, 0],
+        likeliest // len(regression.whitening),
+    )
+
+
+def _imputed(regression: _Regression, is_odd: Bool[Tensor, "histories periods"]) -> ByPeriod:
+    """The target with each odd period at its own conditional mean under the likeliest kernel: δ = M_oo⁻¹·(My)_o."""
+    likeliest = regression.log_evidence.nan_to_num(-torch.inf).flatten(1).argmax(dim=1)
+    scale, kernel = likeliest // len(regression.whitening), likeliest % len(regression.whitening)
+    rows = regression.rows[torch.arange(len(is_odd), device=is_odd.device), scale, kernel] * is_odd[:, None]
+    whitening = regression.whitening[kernel] * regression.used[..., None] * is_odd[:, None]
+    # An ordinary period has a 1 on the diagonal and no pull, so its δ is zero.
+    precision = whitening.mT @ whitening - rows[:, :-1].mT @ rows[:, :-1] + (~is_odd + 1 / _SIZE).diag_embed()
+    return regression.target_less(torch.linalg.solve(precision, rows[:, -1]), scale)

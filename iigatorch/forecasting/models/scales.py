@@ -1,0 +1,104 @@
+"""Histories on the two scales that members work on: as they are, and in logs."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from iigatorch.core.logs import log_with_knee
+from iigatorch.forecasting.models.histories import Histories
+
+CALENDAR_INPUTS = 3
+"""Trend, and the sine and cosine of the season. They come after the drivers and their lags."""
+LEAST_VARIANCE = 1e-20
+"""Of a standardised target's innovations, so that an exact fit has a density."""
+# A spread below this share of the mean is rounding error.
+_ROUNDING = 1e-12
+# A constant history gets a spread too small to show: this share of its value, and this much more for zeros.
+_CONSTANT_SPREAD, _ZERO_SPREAD = 1e-9, 1e-100
+
+
+class Moments(NamedTuple):
+    centre: Tensor
+    spread: Tensor
+
+
+@dataclass(frozen=True)
+class Scales:
+    """An axis of length 2 is (plain, logs). Both are standardised on their own past.
+
+    Where the target was not always positive, the second is plain as well.
+    """
+
+    histories: Histories
+    season_length: int
+
+    @cached_property
+    def target_moments(self) -> Moments:
+        """Both [histories, 2, 1]."""
+        centre, spread = _moments(self._transformed_target[..., None], self.histories.known)
+        spread = torch.where(spread > 0, spread, _CONSTANT_SPREAD * centre.abs() + _ZERO_SPREAD)
+        return Moments(centre[..., 0], spread[..., 0])
+
+    @cached_property
+    def target(self) -> Float[Tensor, "histories 2 periods"]:
+        """Zero where unknown."""
+        centre, spread = self.target_moments
+        return ((self._transformed_target - centre) / spread).nan_to_num(0.0)
+
+    @property
+    def bridged_target(self) -> Float[Tensor, "histories 2 periods"]:
+        """With a line across each missing value, for the candidates' shared whitening, which cannot skip one."""
+        known, t = self.histories.known, self.histories.periods
+        before = torch.where(known, t, 0).cummax(dim=1).values
+        after = torch.where(known, t, len(t) - 1).flip(1).cummin(dim=1).values.flip(1)
+        left, right = (self.target.gather(2, index[:, None].expand(-1, 2, -1)) for index in (before, after))
+        return torch.lerp(left, right, ((t - before).to(left.dtype) / (after - before).clamp(min=1))[:, None])
+
+    def inputs(
+        self, drivers: Float[Tensor, "histories periods drivers"]
+    ) -> Float[Tensor, "histories 2 periods inputs"]:
+        """The drivers, the drivers a period earlier, and the calendar. A driver that never varied is zero."""
+        centre, spread = self._driver_moments
+        scaled = torch.where(spread > 0, (self._transformed(drivers) - centre) / spread, 0.0)
+        lagged = torch.cat([scaled[:, :, :1], scaled[:, :, :-1]], dim=2)
+        return torch.cat([scaled, lagged, self._calendar[:, None].expand(-1, 2, -1, -1)], dim=3)
+
+    @cached_property
+    def _calendar(self) -> Float[Tensor, "histories periods 3"]:
+        histories = self.histories
+        t = histories.periods.to(histories.target.dtype).expand(len(histories), -1)
+        # A uniform variable has a deviation of 1/√12.
+        trend = math.sqrt(12) * (t / histories.length[:, None] - 0.5)
+        angle, is_seasonal = 2 * math.pi / self.season_length * t, self.season_length > 2
+        return torch.stack([trend, angle.sin() * is_seasonal, angle.cos() * is_seasonal], dim=2)
+
+    @cached_property
+    def _transformed_target(self) -> Float[Tensor, "histories 2 periods"]:
+        target = self.histories.target
+        return torch.stack([target, torch.where(self.histories.allows_logs[:, None], target.log(), target)], dim=1)
+
+    @cached_property
+    def _driver_moments(self) -> Moments:
+        return _moments(self._transformed(self.histories.drivers), self.histories.past)
+
+    def _transformed(
+        self, drivers: Float[Tensor, "histories periods drivers"]
+    ) -> Float[Tensor, "histories 2 periods drivers"]:
+        histories = self.histories
+        lowest = torch.where(histories.past[..., None], histories.drivers, math.inf).amin(dim=1, keepdim=True)
+        # The knee lies well below the history, so that a scenario may set a driver to zero.
+        logs = log_with_knee(drivers, lowest / 2)
+        in_logs = (lowest > 0) & histories.allows_logs[:, None, None]
+        return torch.stack([drivers, torch.where(in_logs, logs, drivers)], dim=1)
+
+
+def _moments(values: Float[Tensor, "histories 2 periods columns"], used: Bool[Tensor, "histories periods"]) -> Moments:
+    values = torch.where(used[:, None, :, None], values, math.nan)
+    centre = values.nanmean(dim=2, keepdim=True)
+    spread = (values - centre).square().nanmean(dim=2, keepdim=True).sqrt()
+    return Moments(centre, torch.where(spread > _ROUNDING * centre.abs(), spread, 0.0))

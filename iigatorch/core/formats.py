@@ -17,10 +17,6 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
 
 
-def signed(value: float, digits: int = 3) -> str:
-    return ("+" if value > 0 else "") + number(value, digits)
-
-
 def percent(fraction: float | None) -> str:
     return UNDEFINED if fraction is None or math.isnan(fraction) else f"{fraction:.1%}"
 

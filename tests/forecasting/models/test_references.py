@@ -34,6 +34,10 @@ CPU = torch.device("cpu")
 RECIPE = Recipe(IIGA(population=6, generations=2), Bayesian(grouped=True, pooling=1.0, epochs=15), kernel="torch")
 
 
+def prior_for(season):
+    return Prior.for_season(season, with_calm=False, with_drivers=False)
+
+
 def state_space(values, kernel, period):
     """The residual as a structural model. Its states are the autoregression, level, slope, drift and waves."""
     harmonics = np.arange(1, period // 2 + 1)
@@ -76,7 +80,7 @@ def candidate(prior, index):
 
 @given(st.integers(0, 255), st.sampled_from([1, 2, 4, 7, 12]))
 def test_the_covariance_gives_the_kalman_filters_likelihood(index, period):
-    prior, values = Prior.for_season(period), np.random.default_rng(index).normal(size=30).cumsum()
+    prior, values = prior_for(period), np.random.default_rng(index).normal(size=30).cumsum()
     kernel = candidate(prior, index)
     factor = np.linalg.cholesky(prior.process.covariance(kernel, 30)[0].numpy())
     ours = (
@@ -91,7 +95,7 @@ def test_a_members_forecast_is_the_kalman_filters(period):
     values = 50 + t + 5 * np.sin(t * np.pi / 2) + np.random.default_rng(0).normal(size=20)
     values[7] = np.nan
     histories = Histories.of([values], [np.empty((20, 0))], CPU)
-    model = NetworkModel(period, Prior.for_season(period), hidden=0, members=8, has_drivers=False)
+    model = NetworkModel(period, prior_for(period), hidden=0, members=8, has_drivers=False)
     kernels = select(Scales(histories, period), model.prior, 8).kernels
     found = model.forecast_alone(histories, 3, Query(is_joint=True))
     plain = model.forecast_alone(histories, 3, Query(has_seasons=False))
@@ -121,7 +125,7 @@ def test_growing_variances_give_an_autoregressions_covariance(persistence):
 @pytest.mark.parametrize("index", [3, 100, 250])
 @pytest.mark.parametrize("drivers", [0, 2])
 def test_the_evidence_is_a_dense_normal_density_at_its_best_scale(uniform, index, drivers):
-    prior, periods = Prior.for_season(4), 14
+    prior, periods = prior_for(4), 14
     table, count = uniform(periods, 2 * drivers + 1), periods - 1
     found = log_evidence(table[None, None], (torch.arange(periods) > 0)[None], prior)[0, 0, index]
 
@@ -158,7 +162,7 @@ def test_the_effects_deviations_are_those_of_repeated_experiments():
         + random.normal(0, 1, (count, periods)).cumsum(1)
         + random.normal(0, 2, (count, periods))
     )
-    histories, specification = Histories.of(list(values), list(price), CPU), Specification(Prior.for_season(1), 1, 0)
+    histories, specification = Histories.of(list(values), list(price), CPU), Specification(prior_for(1), 1, 0)
     members, _ = fit_members(histories, specification, 8, RECIPE, 0)
     typical, effect, deviation = driver_effects(Posterior(histories, members, specification))[:, 0].T
     np.testing.assert_allclose(typical, price.std(axis=1)[:, 0])
@@ -171,7 +175,7 @@ def test_an_unknown_driver_adds_its_own_variance_times_its_coefficient_squared()
     random = np.random.default_rng(0)
     driver = random.normal(0, 2, (120, 1))
     histories = Histories.of([3 * driver[:, 0] + random.normal(0, 0.1, 120)], [driver], CPU)
-    specification = Specification(Prior.for_season(1), 1, 2)
+    specification = Specification(prior_for(1), 1, 2)
     members, _ = fit_members(histories, specification, 8, RECIPE, 0)
     future = torch.zeros(1, 2, 1).double()
     model = NetworkModel(1, specification.prior, hidden=2, members=8, has_drivers=True)

@@ -66,7 +66,7 @@ class Prior:
     """With this share of zeros, a history has only calm candidates."""
 
     @classmethod
-    def for_season(cls, season_length: int, with_calm: bool = False, with_drivers: bool = False) -> "Prior":
+    def for_season(cls, season_length: int, with_calm: bool, with_drivers: bool) -> "Prior":
         """`with_calm` adds the candidates for histories that are very short or mostly zero."""
         belief = _WITH_DRIVERS if with_drivers else _WITHOUT_DRIVERS
         components = (WhiteNoise(), Autoregression(), Trend(), Season(season_length) if season_length > 1 else Cycle())

@@ -60,7 +60,7 @@ class GaussianProcess:
         self,
         kernels: Parameters,
         missing: Bool[Tensor, "kernels periods"],
-        leap_weeks: Bool[Tensor, "kernels periods"] | None = None,
+        leap_weeks: Bool[Tensor, "kernels periods"] | None,
     ) -> tuple[Float[Tensor, "distinct periods periods"], Int[Tensor, " kernels"]]:
         """Members often share a kernel, so this gives each distinct L, and each kernel's place among them."""
         table, periods = torch.stack(list(kernels.values()), dim=1), missing.shape[1]

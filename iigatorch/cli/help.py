@@ -51,6 +51,8 @@ Usage: iigatorch forecast [FILE] [key=value ...]
   holidays=US         The country whose holidays matter
   horizon=N           Periods to forecast
   levels=[80,95]      The ranges to give, in percent
+  point=X             The forecast is the mean, the median, or auto
+  resume=true         Continue the interrupted run in output_dir
 {_COMMON}
 The file alone is enough where it has one time column and one likely target, or
 times across the top. Rows at the end with a blank target are the periods to

@@ -5,6 +5,7 @@ import gc
 import io
 import os
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TextIO
 
@@ -51,6 +52,10 @@ def main(command: str | None = None) -> NoReturn:
     # Imports make millions of objects that live to the end. Sweeping them again and again costs half a second.
     gc.set_threshold(200_000, 20, 20)
     status = run([*filter(None, [command]), *sys.argv[1:]])
+    if status == _INTERRUPTED and threading.active_count() > 1:
+        # All is saved and closed by now, and Python would wait for the threads whose work was given up.
+        sys.stdout.flush()
+        os._exit(status)
     gc.freeze()
     sys.exit(status)
 

@@ -88,7 +88,15 @@ class RunFolder:
         if (staged := self.path / _STAGED_LOGS).is_dir():
             shutil.copytree(staged, self.path / "tensorboard", dirs_exist_ok=True)
             shutil.rmtree(staged)
-        (self.path / CHECKPOINT).unlink(missing_ok=True)
+        self.remove_checkpoint()
+
+    def checkpoint(self, part: int) -> Path:
+        """A forecast's grows by further files."""
+        return self.path / (f".{part}.{CHECKPOINT}" if part else CHECKPOINT)
+
+    def remove_checkpoint(self) -> None:
+        for path in (*self.path.glob(f".[0-9]*.{CHECKPOINT}"), self.checkpoint(0)):
+            path.unlink(missing_ok=True)
 
     def clear(self, subfolder: str) -> None:
         """Removes the result of a sweep's job, and the folder if nothing else is in it."""

@@ -57,6 +57,16 @@ class FittingJob(Job):
     device: str = setting("auto", "auto, cpu, cuda or cuda:N.")
 
 
+@dataclass(frozen=True, kw_only=True)
+class ResumableJob(FittingJob):
+    resume: bool = setting(False, "Continue from the checkpoint in `output_dir`.")
+    checkpoint_seconds: float = setting(5.0, "Time between two checkpoints.", at_least=0)
+
+    @property
+    def resuming(self) -> bool:
+        return self.resume
+
+
 def plain(value: Any) -> Any:
     """Settings as nested dicts. A group's choice is kept under `name`, or for an outside class under `_target_`."""
     if isinstance(value, tuple):

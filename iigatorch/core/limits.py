@@ -4,10 +4,10 @@ import os
 
 from iigatorch.core.errors import InputError
 
-MAX_FILE_BYTES = 2**30
-MAX_ROWS = 10_000_000
+MAX_FILE_BYTES = 2**32
+MAX_ROWS = 100_000_000
 MAX_COLUMNS = 2_000
-MAX_CELLS = 200_000_000
+MAX_CELLS = 500_000_000
 MAX_CATEGORIES = 200
 # Squares of larger numbers, and sums of those, come near the end of float64.
 MAX_MAGNITUDE = 1e100

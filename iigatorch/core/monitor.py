@@ -31,6 +31,9 @@ class Monitor:
         """The loop has finished."""
 
 
+UNWATCHED = Monitor()
+
+
 def prefixed(prefix: str, tensors: Tensors) -> Tensors:
     return {prefix + name: value for name, value in tensors.items()}
 

@@ -4,9 +4,10 @@ import contextlib
 import importlib
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice, repeat
+from itertools import islice
 from typing import Any, TypeVar
 
 import torch
@@ -36,8 +37,9 @@ def run_all(
     if ray_address is None:
         threads = torch.get_num_threads()
         # Setting a worker's count also sets that of threads yet to start, so it is put back afterwards.
-        with limited_threads(threads), ThreadPoolExecutor(min(threads, _MOST_THREADS)) as pool:
-            yield from pool.map(_on_one_thread, repeat(work), calls)
+        with limited_threads(threads), _threads(min(threads, _MOST_THREADS)) as pool:
+            futures = (pool.submit(_on_one_thread, work, arguments) for arguments in calls)
+            yield from (future.result() for future in _a_few_ahead(futures, threads))
         return
     with connected(ray_address) as ray:
         if gpu and not ray.cluster_resources().get("GPU"):
@@ -46,12 +48,35 @@ def run_all(
             )
         # Ray runs a task again when its worker dies, and each task is a pure function of its arguments.
         task = ray.remote(num_cpus=1, num_gpus=int(gpu), max_retries=_RETRIES)(_on_one_thread)
-        submissions = (task.remote(work, arguments) for arguments in calls)
-        # Only a few tasks wait at a time, so memory does not grow with their number.
-        waiting = list(islice(submissions, 4 * max(1, int(ray.cluster_resources().get("CPU", 1)))))
-        while waiting:
-            yield ray.get(waiting.pop(0))
-            waiting += islice(submissions, 1)
+        cores = max(1, int(ray.cluster_resources().get("CPU", 1)))
+        yield from map(ray.get, _a_few_ahead((task.remote(work, arguments) for arguments in calls), cores))
+
+
+def interruptibly(work: Callable[..., T], *arguments: Any) -> T:
+    """Python notices Ctrl-C only between calls to compiled code, which on a large table take seconds each."""
+    with _threads(1) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+@contextlib.contextmanager
+def _threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    """After Ctrl-C, work that has begun ends in the background."""
+    pool, wait = ThreadPoolExecutor(count), True
+    try:
+        yield pool
+    except (KeyboardInterrupt, GeneratorExit):
+        wait = False
+        raise
+    finally:
+        pool.shutdown(wait, cancel_futures=True)
+
+
+def _a_few_ahead(submissions: Iterator[T], workers: int) -> Iterator[T]:
+    """Only a few tasks wait at a time, so memory does not grow with their number."""
+    waiting = deque(islice(submissions, 4 * workers))
+    while waiting:
+        yield waiting.popleft()
+        waiting += islice(submissions, 1)
 
 
 def _on_one_thread(work: Callable[..., T], arguments: tuple[Any, ...]) -> T:

@@ -8,10 +8,13 @@ def linear(
     inputs: Float[np.ndarray, "rows inputs"], target: Float[np.ndarray, " rows"], known: Bool[np.ndarray, " rows"]
 ) -> Float[np.ndarray, " rows"]:
     """Least squares with an intercept on the known rows; the shortest solution where there are many."""
-    centred = inputs - inputs[known].mean(axis=0)
-    centred = centred / np.where((deviation := centred[known].std(axis=0)) > 0, deviation, 1)
-    mean = target[known].mean()
-    return mean + centred @ np.linalg.lstsq(centred[known], target[known] - mean, rcond=1e-10)[0]
+    # With a row for each input, the means run along memory, which is several times as fast.
+    seen = np.ascontiguousarray(inputs[known].T, dtype=float)
+    centre, mean = seen.mean(axis=1), target[known].mean()
+    seen -= centre[:, None]
+    deviation = np.where((deviation := seen.std(axis=1)) > 0, deviation, 1)
+    slopes = np.linalg.lstsq(seen.T / deviation, target[known] - mean, rcond=1e-10)[0]
+    return mean + (inputs - centre) @ (slopes / deviation)
 
 
 def last_value(target: Float[np.ndarray, " rows"], known: Bool[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:

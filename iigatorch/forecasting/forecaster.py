@@ -11,7 +11,7 @@ import pandas as pd
 from iigatorch.core.devices import Device, choose_device
 from iigatorch.core.errors import InputError, listing, warn
 from iigatorch.core.formats import Amounts
-from iigatorch.core.monitor import Monitor
+from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.core.randomness import seed_from
 from iigatorch.core.settings import build, checked
 from iigatorch.evaluation.effects import effects_table
@@ -107,7 +107,7 @@ class Forecaster(Storable):
         frequency, gaps = checked("frequency", frequency, Frequency | None), checked("gaps", gaps, Gaps | None)
         request = Request(target, time, series, drivers, frequency, gaps)
         panel = make_panel(as_frame("table", table), request, self.settings)
-        return self.fit_panel(panel, horizon, ray_address, Monitor())
+        return self.fit_panel(panel, horizon, ray_address, UNWATCHED)
 
     def fit_panel(self, panel: Panel, horizon: int | None, ray_address: str | None, monitor: Monitor) -> "Forecaster":
         """The second half of `fit`, for the commands."""
@@ -118,7 +118,7 @@ class Forecaster(Storable):
         context = Context(panel.calendar, panel.holidays, rules, self.device)
         plan = Plan(model, context, Training(settings, self._search(), seed), horizon, panel.can_be_unknown)
         fitted = fit_panel(panel, plan, ray_address, monitor)
-        self._state = ForecastState(settings, self.optimizer, seed, horizon, rules, panel, model, *fitted)
+        self._state = ForecastState(settings, self.optimizer, seed, horizon, rules, panel, *fitted)
         warn_of_outliers(self._state)
         return self
 

@@ -6,9 +6,10 @@ from iigatorch.features.schema import ENCODING
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.shared import Pool, Pooling
 from iigatorch.forecasting.models.choice import MODELS
-from iigatorch.forecasting.rules import Rules
+from iigatorch.forecasting.models.pooled.model import Layout, PooledNetwork
+from iigatorch.forecasting.rules import PoolRules, Rules
 from iigatorch.forecasting.settings import ForecastSettings
-from iigatorch.forecasting.state import BacktestResults, ForecastState, SeriesFits
+from iigatorch.forecasting.state import BacktestResults, Blend, ForecastState, SeriesFits
 from iigatorch.persistence.schema import (
     FLAG,
     NUMBER,
@@ -19,6 +20,7 @@ from iigatorch.persistence.schema import (
     ByName,
     Choice,
     ConfigKeys,
+    Field,
     ListOf,
     Nullable,
     OneOf,
@@ -64,7 +66,7 @@ _PANEL = Record(
     closed=Nullable(Array("series week")),
     failures=ByName(TEXT),
 )
-_BACKTESTS = Record(
+BACKTESTS = Record(
     BacktestResults,
     count=Array("series"),
     ahead=Array("series"),
@@ -74,6 +76,17 @@ _BACKTESTS = Record(
     calibration=Array("series cases"),
     recent_errors=Array("series cases periods"),
 )
+_BLEND = Record(
+    Blend,
+    network=Record.of(
+        PooledNetwork,
+        layout=Record.of(Layout, surprise=Array("periods")),
+        centre=Array("inputs", as_tensor=True),
+        weights=Array("members weights", as_tensor=True),
+    ),
+    weights=Array("cases"),
+)
+_RULES = Record.of(Rules, pool=Record.of(PoolRules, network_reach=Field(Nullable(NUMBER), absent=None)))
 
 
 def _with_model(name: str) -> Record:
@@ -84,7 +97,7 @@ def _with_model(name: str) -> Record:
         optimizer=Choice(ALGORITHMS),
         seed=WHOLE,
         horizon=WHOLE,
-        rules=Record.of(Rules),
+        rules=_RULES,
         panel=_PANEL,
         model=OneOf(**{name: Record.of(kind, **kind.field_schemas)}),
         fits=Record(
@@ -92,10 +105,11 @@ def _with_model(name: str) -> Record:
             state=kind.state_schema,
             effects=Array("series drivers 3"),
             curves=ByName(Array("series steps")),
-            backtests=_BACKTESTS,
+            backtests=BACKTESTS,
         ),
         outliers=Array("outliers 3"),
         pooling=Nullable(_POOLING),
+        blend=Field(Nullable(_BLEND), absent=None),
     )
 
 

@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from iigatorch.core.limits import MAX_HORIZON
 from iigatorch.core.settings import SettingError, Settings, checked, named, setting
 from iigatorch.search import ALGORITHMS, Algorithm
 from iigatorch.series.request import Aggregate
+
+Point = Literal["auto", "median", "mean"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +21,10 @@ class ForecastSettings(Settings):
         at_most=10_000,
     )
     holidays: str | None = setting(None, "A country code, optionally with a subdivision: US, CN, DE-BY.")
+    point: Point = setting(
+        "auto",
+        "What the `forecast` column is. `auto` is the mean for a history of mostly zeros, and else near the median.",
+    )
     cap: float | None = setting(None, "No forecast or bound is higher.")
     floor: float | None = setting(None, "No forecast or bound is lower.")
     aggregate: Aggregate | None = setting(
@@ -25,7 +32,7 @@ class ForecastSettings(Settings):
         "How totals and `data.frequency` combine the target: `sum` or `mean`. null averages rates and percentages.",
     )
     outliers: bool = setting(True, "Discount odd periods, such as typos and stock-outs.")
-    pool: bool = setting(True, "Learn seasons, driver effects and priors across series.")
+    pool: bool = setting(True, "Learn seasons, driver effects and priors across series, and use the pooled network.")
     members: int = setting(16, "Networks for each series; a multiple of 4.", at_least=4)
     hidden: int = setting(3, "Hidden units of every second network; 0 makes them all linear.", at_least=0)
     backtests: int = setting(6, "Most backtests for each series; 0 skips them and their calibration.", at_least=0)

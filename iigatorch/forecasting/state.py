@@ -1,6 +1,7 @@
 """All that fitting a forecaster leaves behind."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from iigatorch.forecasting.data.panel import Panel, Series
 from iigatorch.forecasting.data.shared import Pooling
 from iigatorch.forecasting.models.base import Context, Model
 from iigatorch.forecasting.models.forecasts import USUAL, Query
+from iigatorch.forecasting.models.pooled.model import PooledNetwork
 from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.search.base import Algorithm
@@ -48,6 +50,13 @@ class SeriesFits:
 
 
 @dataclass(frozen=True)
+class Blend:
+    network: PooledNetwork
+    weights: Float[np.ndarray, " cases"]
+    """Its share of a forecast."""
+
+
+@dataclass(frozen=True)
 class ForecastState:
     settings: ForecastSettings
     optimizer: str | Algorithm
@@ -58,8 +67,9 @@ class ForecastState:
     model: Model
     fits: SeriesFits
     outliers: Float[np.ndarray, "outliers 3"]
-    """Each discounted period's series, its place in the history, and its expected value."""
+    """Each discounted period's series, its place in the history, and its expected value. In order of the series."""
     pooling: Pooling | None
+    blend: Blend | None
 
     def context(self, device: torch.device, query: Query = USUAL) -> Context:
         return Context(self.panel.calendar, self.panel.holidays, self.rules, device, query)
@@ -73,10 +83,18 @@ class ForecastState:
         starts, splits, _ = self.panel.extents[owners].T
         return owners, places - (splits - starts), self.panel.values[starts + places, 0], self.outliers[:, 2]
 
+    def odd_places(self, index: int) -> Int[np.ndarray, " outliers"]:
+        """In one series' history."""
+        return self.outliers[slice(*self._first_outliers[index : index + 2]), 1].astype(int)
+
+    @cached_property
+    def _first_outliers(self) -> Int[np.ndarray, " series_and_1"]:
+        return np.searchsorted(self.outliers[:, 0], np.arange(len(self.panel) + 1))
+
     def series(self, index: int) -> Series:
         """As the model sees it: with its odd periods discounted, and with what it takes from its siblings."""
-        series, odd = self.panel[index], self.outliers
+        series = self.panel[index]
         target = series.target.copy()
-        target[odd[odd[:, 0] == index, 1].astype(int)] = np.nan
+        target[self.odd_places(index)] = np.nan
         shared = self.pooling.shared(index, slice(*self.panel.extents[index, :2])) if self.pooling else None
         return replace(series, target=target, shared=shared)

@@ -1,4 +1,4 @@
-"""A float32 vector type for Numba.
+"""Vector types for Numba.
 
 Numba's own vectoriser gives up on a loop over rows that holds loops of unknown length, as a network of any
 shape does. With explicit vectors every activation stays in a register. LLVM maps them to the machine's own
@@ -14,41 +14,52 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 32
-_IR = ir.VectorType(ir.FloatType(), LANES)
+LANES, DOUBLE_LANES = 32, 8
+"""Of float32, and of float64."""
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"float32x{LANES}")
+    def __init__(self, number: Any, element: Any, lanes: int) -> None:
+        self.number, self.ir = number, ir.VectorType(element, lanes)
+        super().__init__(name=f"{number}x{lanes}")
+
+    def __reduce__(self) -> Any:
+        return _vector_of, (self.number,)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _IR)
+        super().__init__(manager, kind, kind.ir)
 
 
-_VECTOR = _VectorType()
+_SINGLE = _VectorType(types.float32, ir.FloatType(), LANES)
+_DOUBLE = _VectorType(types.float64, ir.DoubleType(), DOUBLE_LANES)
 
 
-def _broadcast(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == _VECTOR:
+def _vector_of(number: Any) -> _VectorType:
+    return {types.float32: _SINGLE, types.float64: _DOUBLE}[number]
+
+
+def _broadcast(context: Any, builder: Any, kind: Any, value: Any, vector: _VectorType) -> Any:
+    if kind == vector:
         return value
-    index = ir.IntType(32)
-    first = builder.insert_element(_IR(ir.Undefined), context.cast(builder, value, kind, types.float32), index(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(index, LANES)([0] * LANES))
+    index, lanes = ir.IntType(32), vector.ir.count
+    first = builder.insert_element(vector.ir(ir.Undefined), context.cast(builder, value, kind, vector.number), index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, lanes)([0] * lanes))
 
 
 def _lanewise(emit: Callable[..., Any]) -> Any:
     """An operation on two vectors, either of which may be given as a number."""
 
     def typed(typing_context: Any, left: Any, right: Any) -> Any:
+        vector = _DOUBLE if _DOUBLE in (left, right) else _SINGLE
+
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             pairs = zip(signature.args, values, strict=True)
-            return emit(builder, *(_broadcast(context, builder, kind, value) for kind, value in pairs))
+            return emit(builder, *(_broadcast(context, builder, kind, value, vector) for kind, value in pairs))
 
-        return _VECTOR(left, right), generate
+        return vector(left, right), generate
 
     return intrinsic(typed)
 
@@ -56,7 +67,7 @@ def _lanewise(emit: Callable[..., Any]) -> Any:
 def _define_operator(function: Callable[[Any, Any], Any], instruction: str) -> None:
     # "contract" lets a product and a sum fuse, and keeps NaN and infinity meaningful.
     operation = _lanewise(lambda builder, left, right: getattr(builder, instruction)(left, right, flags=["contract"]))
-    overload(function)(lambda a, b: (lambda a, b: operation(a, b)) if _VECTOR in (a, b) else None)
+    overload(function)(lambda a, b: (lambda a, b: operation(a, b)) if {_SINGLE, _DOUBLE} & {a, b} else None)
 
 
 _define_operator(operator.add, "fadd")
@@ -76,29 +87,32 @@ def address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def splat(typing_context: Any, number: Any) -> Any:
-    return _VECTOR(number), lambda context, builder, _, values: _broadcast(context, builder, number, values[0])
+    """In float32."""
+    return _SINGLE(number), lambda context, builder, _, values: _broadcast(context, builder, number, values[0], _SINGLE)
 
 
 @intrinsic
 def item(typing_context: Any, array: Any, offset: Any) -> Any:
     """The number at a flat offset, without the check for a negative index."""
-    return types.float32(array, types.intp), lambda *call: call[1].load(address(*call))
+    return array.dtype(array, types.intp), lambda *call: call[1].load(address(*call))
 
 
 @intrinsic
 def load(typing_context: Any, array: Any, offset: Any) -> Any:
-    """LANES consecutive numbers from a flat offset."""
+    """A vector of consecutive numbers from a flat offset."""
+    vector = _vector_of(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(builder.bitcast(address(context, builder, signature, values), _IR.as_pointer()), align=4)
+        pointer = builder.bitcast(address(context, builder, signature, values), vector.ir.as_pointer())
+        return builder.load(pointer, align=4)
 
-    return _VECTOR(array, types.intp), generate
+    return vector(array, types.intp), generate
 
 
 @intrinsic
 def store(typing_context: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = builder.bitcast(address(context, builder, signature, values), _IR.as_pointer())
+        pointer = builder.bitcast(address(context, builder, signature, values), vector.ir.as_pointer())
         builder.store(values[2], pointer, align=4)
         return context.get_dummy_value()
 
@@ -107,12 +121,14 @@ def store(typing_context: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 @intrinsic
 def total(typing_context: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_IR.element, [_IR.element, _IR])
-        reduce = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fadd.v{LANES}f32")
-        return builder.call(reduce, [_IR.element(0.0), values[0]], fastmath=["reassoc"])
+    name = f"llvm.vector.reduce.fadd.v{vector.ir.count}f{vector.number.bitwidth}"
 
-    return types.float32(vector), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(vector.ir.element, [vector.ir.element, vector.ir])
+        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(reduce, [vector.ir.element(0.0), values[0]], fastmath=["reassoc"])
+
+    return vector.number(vector), generate
 
 
 def _choice(relation: str) -> Any:

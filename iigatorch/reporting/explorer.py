@@ -13,7 +13,9 @@ from jaxtyping import Float, Int
 
 from iigatorch.core.formats import Amounts
 
-_BYTES_FOR_A_THOUSAND = 4_000_000
+_BYTES_FOR_A_THOUSAND, _MOST_BYTES = 4_000_000, 16_000_000
+# The size is estimated from so many entries at most.
+_SAMPLE = 2000
 
 
 class _Detail(NamedTuple):
@@ -51,18 +53,23 @@ class Explorer:
 
     def packed(self) -> str:
         """JSON, compressed and in base64. Where it would be large, it has less history and fewer digits."""
-        amounts = Amounts(self.unit)
+        sample = self.entries[:: 1 + len(self.entries) // _SAMPLE]
+        allowed = max(_BYTES_FOR_A_THOUSAND, min(_BYTES_FOR_A_THOUSAND * len(self.entries) / 1000, _MOST_BYTES))
         for detail in _DETAILS:
-            document = {
-                "times": self.times,
-                "levels": self.levels[: detail.levels],
-                "affixes": amounts.affixes,
-                "series": [_series(entry, amounts.factor, detail) for entry in self.entries],
-            }
-            text = base64.b64encode(zlib.compress(json.dumps(document, separators=(",", ":")).encode())).decode()
-            if len(text) <= _BYTES_FOR_A_THOUSAND * max(1, len(self.entries) / 1000):
+            text = self._packed(sample, detail)
+            if len(text) * len(self.entries) / len(sample) <= allowed:
                 break
-        return text
+        return text if len(sample) == len(self.entries) else self._packed(self.entries, detail)
+
+    def _packed(self, entries: Sequence[Entry], detail: _Detail) -> str:
+        amounts = Amounts(self.unit)
+        document = {
+            "times": self.times,
+            "levels": self.levels[: detail.levels],
+            "affixes": amounts.affixes,
+            "series": [_series(entry, amounts.factor, detail) for entry in entries],
+        }
+        return base64.b64encode(zlib.compress(json.dumps(document, separators=(",", ":")).encode())).decode()
 
 
 def _series(entry: Entry, factor: int, detail: _Detail) -> dict[str, Any]:

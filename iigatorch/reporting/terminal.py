@@ -2,6 +2,7 @@
 
 import re
 import sys
+import time
 from types import TracebackType
 
 import pandas as pd
@@ -17,8 +18,18 @@ from iigatorch.reporting.report import Report
 WIDTH = 80
 _MOST_ROWS, _MOST_DOUBTS = 30, 6
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
-_STAGES = {"search": ("Searching", "generation"), "finetune": ("Fine-tuning", "epoch"), "batches": ("Fitting", "batch")}
-_LINES_PER_STAGE = 4
+# What each stage does, its step, and the lines that it prints without a terminal. A long silence adds more.
+_STAGES = {
+    "search": ("Searching", "generation", 4),
+    "finetune": ("Fine-tuning", "epoch", 4),
+    "batches": ("Fitting", "batch", 4),
+    "forecast": ("Forecasting", "batch", 0),
+    "totals": ("Adding up", "batch", 0),
+    "explanation": ("Explaining", "batch", 0),
+}
+_LONGEST_SILENCE = 30
+# A shorter wait needs no estimate, and the estimate would be mostly noise.
+_LEAST_SECONDS_LEFT = 5
 
 
 def console(stderr: bool = False) -> Console:
@@ -68,10 +79,11 @@ class ProgressDisplay(Monitor):
     """A bar on a terminal, and a few plain lines elsewhere. Both go to standard error."""
 
     def __init__(self) -> None:
-        columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+        columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), "{task.fields[left]}")
         self._bar = Progress(*columns, console=console(stderr=True), transient=True) if sys.stderr.isatty() else None
-        self._task = self._bar.add_task("Starting") if self._bar else None
-        self._stage, self._total, self._lines = "", 0, 0
+        self._task = self._bar.add_task("Starting", left="") if self._bar else None
+        self._stage, self._total, self._lines, self._printed = "", 0, 0, time.monotonic()
+        self._first: tuple[int, float] | None = None
 
     def __enter__(self) -> "ProgressDisplay":
         if self._bar:
@@ -83,14 +95,26 @@ class ProgressDisplay(Monitor):
             self._bar.stop()
 
     def begin(self, stage: str, total: int) -> None:
-        self._stage, self._total, self._lines = stage, total, 0
+        self._stage, self._total, self._lines, self._first = stage, total, 0, None
         if self._bar and self._task is not None:
-            self._bar.reset(self._task, total=total, description=_STAGES[stage][0])
+            self._bar.reset(self._task, total=total, description=_STAGES[stage][0], left="")
 
     def advance(self, done: int, snapshot: Snapshot) -> None:
+        (doing, step, lines), now = _STAGES[self._stage], time.monotonic()
+        due, left = done * lines // max(1, self._total), self._time_left(done, now)
         if self._bar and self._task is not None:
-            self._bar.update(self._task, completed=done)
-        elif (due := done * _LINES_PER_STAGE // max(1, self._total)) > self._lines:
-            self._lines = due
-            doing, step = _STAGES[self._stage]
-            print(f"{doing}: {step} {done} of {self._total}", file=sys.stderr, flush=True)
+            self._bar.update(self._task, completed=done, left=left)
+        elif due > self._lines or (left and now > self._printed + _LONGEST_SILENCE):
+            self._lines, self._printed = due, now
+            print(f"{doing}: {step} {done} of {self._total}{left and ', '}{left}", file=sys.stderr, flush=True)
+
+    def _time_left(self, done: int, now: float) -> str:
+        """At the pace since the stage's first report, which a resumed stage makes with steps already done."""
+        done_before, then = self._first = self._first or (done, now)
+        seconds = (now - then) * (self._total - done) / max(1, done - done_before)
+        if seconds < _LEAST_SECONDS_LEFT:
+            return ""
+        amount, unit = (
+            (seconds, "s") if seconds < 90 else (seconds / 60, "min") if seconds < 7200 else (seconds / 3600, "h")
+        )
+        return f"about {amount:.0f} {unit} left"

@@ -67,6 +67,10 @@ class Calendar:
         return _NAMES.get((self.unit, int(self.step)), ("period", self.slots_per_day or 1))[1]
 
     @property
+    def is_weekly(self) -> bool:
+        return (self.unit, self.step) == ("day", 7)
+
+    @property
     def slots_per_day(self) -> int:
         """0 unless the periods are days or divide them."""
         if self.unit == "second" and DAY % self.step == 0 and self.step >= 300:

@@ -8,6 +8,7 @@ import json
 import sys
 import time
 import warnings
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 from caching import cached
 from demand_peers import peer_forecast, peers_for
 from demand_tasks import Task, tasks
+from variants import TOGETHER, variants
 
 from iigatorch import Forecaster
 
@@ -24,22 +26,25 @@ def peer_error(name: str, task_name: str, task: Task) -> float:
     return float(np.mean([task.error(*split, peer_forecast(name, task, *split)) for split in task.splits()]))
 
 
-def our_forecast(task: Task, past: pd.DataFrame, future: pd.DataFrame, **settings: object) -> pd.DataFrame:
-    model = Forecaster(holidays=task.country, **settings)
-    model.fit(past, "y", "time", "series", gaps="unknown", horizon=task.horizon)
-    return model.predict(future.drop(columns="y"))
+def fitted(task: Task, past: pd.DataFrame, **settings: object) -> Forecaster:
+    model = Forecaster(**{"holidays": task.country, "point": "mean" if task.squared else "median"} | settings)
+    return model.fit(past, "y", "time", "series", gaps="unknown", horizon=task.horizon)
 
 
 def measure(task: Task, **settings: object) -> dict[str, float]:
-    started, errors, rows = time.perf_counter(), [], []
+    """With the errors of each model alone."""
+    started, errors, rows = time.perf_counter(), defaultdict(list), []
     for past, future in task.splits():
-        forecast = our_forecast(task, past, future, **settings)
-        errors.append(task.error(past, future, forecast))
-        rows.append(future.dropna(subset="y").merge(forecast, on=["series", "time"]))
+        models = variants(fitted(task, past, **settings))
+        forecasts = {name: model.predict(future.drop(columns="y")) for name, model in models.items()}
+        for name, forecast in forecasts.items():
+            errors["error" if name == TOGETHER else name].append(task.error(past, future, forecast))
+        rows.append(future.dropna(subset="y").merge(forecasts[TOGETHER], on=["series", "time"]))
     table = pd.concat(rows)
     covered = {f"cover {n}": table["y"].between(table[f"lo_{n}"], table[f"hi_{n}"]).mean() for n in (80, 95)}
     bias = table["forecast"].sum() / table["y"].sum() - 1
-    return {"error": np.mean(errors), **covered, "bias": bias, "seconds": time.perf_counter() - started}
+    means = {name: np.mean(own) for name, own in errors.items()}
+    return {**means, **covered, "bias": bias, "seconds": time.perf_counter() - started}
 
 
 def main() -> None:

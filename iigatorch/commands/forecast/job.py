@@ -3,23 +3,30 @@
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar
 
+import pandas as pd
 import torch
 
 from iigatorch.commands.folder import RunFolder
+from iigatorch.commands.forecast.checkpoints import BatchCheckpoints
 from iigatorch.commands.forecast.report import FORECAST_FILES, forecast_outcome, median_curves
 from iigatorch.commands.forecast.results import Results
-from iigatorch.commands.job import FittingJob, Outcome
+from iigatorch.commands.job import Outcome, ResumableJob
 from iigatorch.commands.source import DataSource
 from iigatorch.core.limits import MAX_HORIZON
-from iigatorch.core.monitor import Monitor
+from iigatorch.core.monitor import Monitor, Monitors
 from iigatorch.core.settings import Settings, setting
+from iigatorch.core.workers import interruptibly
 from iigatorch.forecasting.data.from_table import make_panel
 from iigatorch.forecasting.data.future import planned_horizon
+from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.reporting.dashboard import open_dashboard
 from iigatorch.search import IIGA, Algorithm
 from iigatorch.search.minimize import SMALL_SEARCH
+
+# A resumed forecast may change these.
+_BESIDE_THE_FIT = ("threads", "ray_address", "levels")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +41,7 @@ class Ahead(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForecastJob(ForecastSettings, Ahead, FittingJob):
+class ForecastJob(ForecastSettings, Ahead, ResumableJob):
     group_defaults: ClassVar[dict[str, dict[str, Any]]] = {"optimizer": SMALL_SEARCH}
     results: ClassVar[tuple[str, ...]] = (*FORECAST_FILES, "model.safetensors")
     ray_address: str | None = setting(None, "`local` or a cluster's address, to fit batches of series as Ray tasks.")
@@ -46,17 +53,15 @@ class ForecastJob(ForecastSettings, Ahead, FittingJob):
         return self.data.inputs
 
     def run(self, folder: RunFolder, progress: Monitor) -> Outcome:
-        table, request = self.data.read_series()
         settings = {field.name: getattr(self, field.name) for field in fields(ForecastSettings)}
         model = Forecaster(optimizer=self.optimizer, random_state=self.seed, device=self.device, **settings)
-        panel, future, horizon = make_panel(table, request, model.settings), None, self.horizon
-        if self.data.future is not None:
-            future = replace(self.data, path=self.data.future, sheet=None, header=None, categories=()).read_future(
-                panel
-            )
-            horizon = horizon or planned_horizon(panel, future)
-        model.fit_panel(panel, horizon, self.ray_address, progress)
-        outcome = forecast_outcome(Results.of(model, future, self.levels, self.horizon), request.source)
+        panel, future, source = interruptibly(self._read, model.settings)
+        horizon = self.horizon or (None if future is None else planned_horizon(panel, future))
+        identity = {key: value for key, value in self.record().items() if key not in _BESIDE_THE_FIT}
+        identity |= {"the table": panel.fingerprint(), "horizon": horizon}
+        with BatchCheckpoints(folder, identity, self.checkpoint_seconds, self.resume) as saver:
+            model.fit_panel(panel, horizon, self.ray_address, Monitors(progress, saver))
+            outcome = forecast_outcome(Results.of(model, future, self.levels, self.horizon, progress), source)
         with open_dashboard(folder.tensorboard()) as dashboard:
             for stage, curve in median_curves(model).items():
                 dashboard.add_curves(stage, {"loss": torch.tensor(curve)[None]})
@@ -65,3 +70,12 @@ class ForecastJob(ForecastSettings, Ahead, FittingJob):
             ours: dict[str, float] = next(iter(outcome.metrics["backtest"].values()), {})
             dashboard.add_hyperparameters(self.record(), {f"backtest_{name}": value for name, value in ours.items()})
         return replace(outcome, files=outcome.files | {"model.safetensors": model.to_bytes()})
+
+    def _read(self, settings: ForecastSettings) -> tuple[Panel, pd.DataFrame | None, str]:
+        """The panel, the table of its future, and the file's name. The file's own table is large, and is not kept."""
+        table, request = self.data.read_series()
+        panel, future = make_panel(table, request, settings), None
+        if self.data.future is not None:
+            plan = replace(self.data, path=self.data.future, sheet=None, header=None, categories=())
+            future = plan.read_future(panel)
+        return panel, future, request.source

@@ -10,7 +10,7 @@ from iigatorch.commands.forecast import sections
 from iigatorch.commands.forecast.accuracy import Accuracy
 from iigatorch.commands.forecast.headline import changed, headline
 from iigatorch.commands.forecast.results import HORIZON, Results
-from iigatorch.commands.forecast.workbook import with_dates, workbook
+from iigatorch.commands.forecast.workbook import cut_sheets, with_dates, workbook
 from iigatorch.commands.job import Outcome
 from iigatorch.core.errors import quoted
 from iigatorch.core.formats import counted
@@ -44,6 +44,11 @@ def forecast_outcome(results: Results, source: str) -> Outcome:
     details = [sections.every_series(results)] if panel.series_names else []
     details.append(Section("Training", [about.sentence], figures=figures, in_terminal=False, is_folded=True))
     title, doubts = f"Forecast of {panel.target_name}, from {source}", doubts_of(results)
+    doubts += cut_sheets(
+        Forecasts=(prediction.table, "forecast.csv"),
+        Totals=(results.all_totals, "totals.csv"),
+        Backtest=(accuracy.backtest, "backtest.csv"),
+    )
     report = Report(title, headline(results), fan_chart([results.fan]), findings, details, doubts)
     metrics = {
         "total": results.totals[(), HORIZON].iloc[0].to_dict(),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from iigatorch.core.formats import Amounts
+from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.forecasting.charts import total_fan
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.data.panel import Panel
@@ -34,13 +35,19 @@ class Results:
     """The horizon, its first year if it is longer, the calendar periods, and each period."""
     totals: dict[tuple[Names, str], pd.DataFrame]
     """By the series columns that are kept apart, and the span."""
+    monitor: Monitor
 
     @classmethod
     def of(
-        cls, model: Forecaster, future: pd.DataFrame | None, levels: Sequence[float] | float, horizon: int | None
+        cls,
+        model: Forecaster,
+        future: pd.DataFrame | None,
+        levels: Sequence[float] | float,
+        horizon: int | None,
+        monitor: Monitor = UNWATCHED,
     ) -> "Results":
         state, panel, levels = model.state_, model.state_.panel, checked_levels(levels)
-        prediction = predict(state, future, levels, horizon, model.device)
+        prediction = predict(state, future, levels, horizon, model.device, monitor)
         ledger = state.ledger(future, horizon)
         spans = {HORIZON: spans_of(ledger, None), FIRST_YEAR: spans_of(ledger, "first year")}
         if len(spans[FIRST_YEAR].columns[0]) == len(ledger.asked):
@@ -50,8 +57,10 @@ class Results:
         keys: list[Names] = list(dict.fromkeys([*((name,) for name in panel.series_names), panel.series_names]))
         wanted: list[tuple[Names, str]] = [((), span) for span in spans]
         wanted += [(by, span) for by in keys if by for span in (HORIZON, FIRST_YEAR, "year") if span in spans]
-        tables = total_tables(state, ledger, [Grouping(by, spans[span]) for by, span in wanted], levels, model.device)
-        return cls(model, prediction, levels, ledger, spans, dict(zip(wanted, tables, strict=True)))
+        tables = total_tables(
+            state, ledger, [Grouping(by, spans[span]) for by, span in wanted], levels, model.device, monitor
+        )
+        return cls(model, prediction, levels, ledger, spans, dict(zip(wanted, tables, strict=True)), monitor)
 
     @property
     def panel(self) -> Panel:
@@ -72,13 +81,22 @@ class Results:
 
     @cached_property
     def parts(self) -> pd.DataFrame:
-        return explanation(self.model.state_, self.ledger, self.fan.forecast["forecast"].to_numpy(), self.model.device)
+        return explanation(
+            self.model.state_, self.ledger, self.fan.forecast["forecast"].to_numpy(), self.model.device, self.monitor
+        )
 
     def times(self, columns: Any) -> pd.Index:
         """Of columns of the ledger."""
         return self.panel.calendar.times(self.ledger.ordinals[columns])
 
     def period_names(self, span: str) -> list[str]:
+        return self._period_names[span]
+
+    @cached_property
+    def _period_names(self) -> dict[str, list[str]]:
+        return {span: self._named(span) for span in self.spans}
+
+    def _named(self, span: str) -> list[str]:
         own = self.spans[span]
         if own.is_whole is not None:
             return labels(own.times[span])

@@ -14,7 +14,7 @@ from iigatorch.reporting.report import Section
 from iigatorch.series.keys import label_of
 from iigatorch.series.times import labels
 
-_MOST_CHANGES, _MOST_UNFOLDED = 10, 31
+_MOST_CHANGES, _MOST_UNFOLDED, _MOST_LISTED = 10, 31, 2000
 # A part below this share of the forecast in every period is not shown.
 _NEGLIGIBLE_PART = 1e-3
 _PART_NOTES = {
@@ -78,16 +78,20 @@ def largest_changes(results: Results) -> Section:
 def every_series(results: Results) -> Section:
     """What a reader without scripts has in place of the search."""
     names = results.panel.series_names
-    table = _series_table(results, names, results.totals[names, HORIZON])
+    totals = results.totals[names, HORIZON]
+    table = _series_table(
+        results, names, totals.loc[totals["forecast"].abs().nlargest(_MOST_LISTED).index.sort_values()]
+    )
     figure = forecast_chart(results.model.state_, results.prediction)
     notes = [f"For {results.period_names(HORIZON)[0]}. The charts show the largest series."]
+    if len(table) < len(totals):
+        notes.append(f"The table lists the {len(table):,} largest of {len(totals):,}. totals.csv has them all.")
     return Section("Every series", notes, [table], [figure], in_terminal=False, is_folded=True, most_rows=len(table))
 
 
 def search(results: Results) -> Section:
     panel, prediction, ledger = results.panel, results.prediction, results.ledger
     ends = panel.calendar.positions(panel.next_ordinals, ledger.ordinals[0])
-    odd_owners, odd_steps, _, _ = results.model.state_.odd_periods()
     span, names = results.compared_span, panel.series_names
     verb, totals = "Mean" if panel.is_rate else "Total", results.totals[names, span]
     summaries = {ledger.series[row]: f"{verb}: {described(results, total, span)}." for row, total in totals.iterrows()}
@@ -95,10 +99,8 @@ def search(results: Results) -> Section:
     for index, rows in pd.Series(prediction.owners).groupby(prediction.owners).indices.items():
         history = panel[index].target[-shown_history(len(rows)) :]
         past, future = ends[index] + np.arange(-len(history), 0), ends[index] + prediction.steps[rows]
-        summary, odd = (
-            summaries.get(index, "It is left out of the totals."),
-            ends[index] + odd_steps[odd_owners == index],
-        )
+        summary = summaries.get(index, "It is left out of the totals.")
+        odd = ends[index] - panel.lengths[index] + results.model.state_.odd_places(index)
         entries.append(Entry(panel.labels[index], summary, past, future, history, odd, numbers[rows]))
     entries.sort(key=lambda entry: -np.abs(entry.numbers[:, 0]).sum())
     fan = results.fan

@@ -30,15 +30,24 @@ def workbook(
     chart = pd.concat([pd.DataFrame({"history": fan.history[fan.shown]}), fan.forecast], ignore_index=True)
     formats = dict.fromkeys(chart, in_units(chart)["forecast"])
     chart.insert(0, "period", results.times(np.r_[past, results.ledger.asked]))
-    cut = [f"A sheet holds only {MOST_ROWS:,} rows. The CSV files have them all."] * (len(forecasts) > MOST_ROWS)
-    notes = [report.answer, *cut, *report.doubts, *report.notes, *_COLUMNS, glossary(BACKTEST_METRICS)]
-    return to_xlsx([
+    sheets = [
         Sheet("Forecasts", forecasts, in_units(forecasts)),
         Sheet("Totals", totals, in_units(totals)),
         Sheet("Chart", chart, formats, fan.title),
         Sheet("Backtest", backtest, {"mape": PERCENT}),
-        Sheet("Notes", pd.DataFrame({report.title: notes})),
-    ])  # fmt: skip
+    ]
+    notes = [report.answer, *report.doubts, *report.notes, *_COLUMNS, glossary(BACKTEST_METRICS)]
+    return to_xlsx([*sheets, Sheet("Notes", pd.DataFrame({report.title: notes}))])
+
+
+def cut_sheets(**tables: tuple[pd.DataFrame, str]) -> list[str]:
+    """A warning for each sheet that Excel cannot hold, given its table and the file that has it whole."""
+    return [
+        f"The workbook's {sheet} sheet has only the first {MOST_ROWS:,} of {len(table):,} rows, which is Excel's "
+        f"limit. {file} has them all."
+        for sheet, (table, file) in tables.items()
+        if len(table) > MOST_ROWS
+    ]
 
 
 def with_dates(results: Results) -> pd.DataFrame:

@@ -42,7 +42,7 @@ class PredictJob(Ahead, Job):
             raise InputError("Name the model with model_path=..., such as model_path=out/model.safetensors.")
         model = load(self.model_path)
         if isinstance(model, Forecaster):
-            return self._forecast(model)
+            return self._forecast(model, progress)
         if self.horizon or self.scenarios:
             key = "horizon" if self.horizon else "scenarios"
             raise InputError(
@@ -50,10 +50,10 @@ class PredictJob(Ahead, Job):
             )
         return self._predict_rows(model if isinstance(model, TableModel) else model.state_)
 
-    def _forecast(self, model: Forecaster) -> Outcome:
+    def _forecast(self, model: Forecaster, progress: Monitor) -> Outcome:
         def results(path: str | None) -> Results:
             future = replace(self.data, path=path).read_future(model.state_.panel) if path else None
-            return Results.of(model, future, self.levels, self.horizon)
+            return Results.of(model, future, self.levels, self.horizon, progress)
 
         paths = [*filter(None, [self.data.future or self.data.path]), *self.scenarios]
         if len(paths) > 1:

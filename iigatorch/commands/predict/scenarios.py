@@ -11,7 +11,7 @@ import pandas as pd
 from iigatorch.commands.forecast.headline import changed, step_of, with_range
 from iigatorch.commands.forecast.report import WORKBOOK, accuracy_of, doubts_of
 from iigatorch.commands.forecast.results import EACH, HORIZON, Results
-from iigatorch.commands.forecast.workbook import with_dates, workbook
+from iigatorch.commands.forecast.workbook import cut_sheets, with_dates, workbook
 from iigatorch.commands.job import Outcome
 from iigatorch.core.errors import InputError
 from iigatorch.core.formats import BLANK
@@ -32,13 +32,6 @@ def scenarios_outcome(paths: Sequence[str], forecast: Callable[[str], Results]) 
                 "rows, or set horizon to forecast them all equally far."
             )
     accuracy, totals = accuracy_of(base), {name: own.totals[(), HORIZON].iloc[0] for name, own in scenarios.items()}
-    report = Report(
-        f"Scenarios for {base.panel.target_name}",
-        _answer(base, totals),
-        scenario_chart({name: own.fan for name, own in scenarios.items()}),
-        [_totals(base, totals), _by_period(scenarios), *accuracy.sections()],
-        doubts=doubts_of(base),
-    )
 
     def stacked(table_of: Callable[[Results], pd.DataFrame]) -> pd.DataFrame:
         tables = {
@@ -53,6 +46,14 @@ def scenarios_outcome(paths: Sequence[str], forecast: Callable[[str], Results]) 
         "predictions": stacked(lambda own: own.prediction.table),
         "totals": all_totals,
     }
+    cut = cut_sheets(Forecasts=(tables["predictions"], "predictions.csv"), Totals=(all_totals, "totals.csv"))
+    report = Report(
+        f"Scenarios for {base.panel.target_name}",
+        _answer(base, totals),
+        scenario_chart({name: own.fan for name, own in scenarios.items()}),
+        [_totals(base, totals), _by_period(scenarios), *accuracy.sections()],
+        doubts=doubts_of(base) + cut,
+    )
     book = partial(workbook, base, stacked(with_dates), all_totals, accuracy.backtest)
     metrics = {"scenarios": {name: total.to_dict() for name, total in totals.items()}}
     return Outcome(report, metrics, {f"{name}.csv": to_csv(table) for name, table in tables.items()}, {WORKBOOK: book})

@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from iigatorch.core.errors import InputError, listing, warn
+from iigatorch.commands.checkpoints import Interrupted, read_checkpoint
 from iigatorch.core.files import write_atomically
 from iigatorch.core.monitor import Monitor, Snapshot, Tensors, prefixed, section
 from iigatorch.finetune import LM
@@ -42,10 +42,6 @@ def with_saved_defaults(tuner: FineTuner, path: Path) -> FineTuner:
     })  # fmt: skip
 
 
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, after a checkpoint was saved. The message says how to go on."""
-
-
 class Checkpoints(Monitor):
     """Saves now and then. Inside `with`, Ctrl-C saves at the end of the current step and stops."""
 
@@ -53,7 +49,8 @@ class Checkpoints(Monitor):
         self, path: Path, identity: dict[str, Any], seconds: float, device: torch.device, resume: bool
     ) -> None:
         self._path, self._identity, self._seconds = path, flattened(identity), seconds
-        self._saved = self._read(device) if resume else {}
+        saved = read_checkpoint(path, self._identity) if resume else {}
+        self._saved = {name: torch.tensor(array, device=device) for name, array in saved.items()}
         self._loop, self._due = -1, time.monotonic() + seconds
         self._interrupted = False
         self._previous_handler: Any = None
@@ -79,7 +76,7 @@ class Checkpoints(Monitor):
             write_atomically({self._path: container.pack("checkpoint", self._identity, arrays)})
             self._due = time.monotonic() + max(self._seconds, _PATIENCE * (time.monotonic() - started))
         if self._interrupted:
-            raise Interrupted(f"Stopped. To go on, repeat the command with: resume=true output_dir={self._path.parent}")
+            raise Interrupted.in_folder(self._path.parent)
 
     def end(self, snapshot: Snapshot) -> None:
         self._saved |= prefixed(f"{self._loop}/", snapshot())
@@ -88,19 +85,3 @@ class Checkpoints(Monitor):
         if self._interrupted:
             raise KeyboardInterrupt
         self._interrupted = True
-
-    def _read(self, device: torch.device) -> Tensors:
-        if not self._path.exists():
-            warn(f"{self._path.parent} has no checkpoint, so the run starts from the beginning.")
-            return {}
-        kind, identity, arrays = container.unpack(self._path)
-        if kind != "checkpoint":
-            raise InputError(f"{self._path} is not a checkpoint.")
-        if changed := sorted(
-            key for key in {*identity, *self._identity} if identity.get(key) != self._identity.get(key)
-        ):
-            raise InputError(
-                f"The checkpoint in {self._path.parent} is of another run; these differ: {listing(changed)}. "
-                "Repeat the first command with resume=true, or start again with overwrite=true."
-            )
-        return {name: torch.tensor(array, device=device) for name, array in arrays.items()}

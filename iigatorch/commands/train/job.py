@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from iigatorch.commands.dataset import Dataset, split
 from iigatorch.commands.folder import CHECKPOINT, RunFolder
-from iigatorch.commands.job import Outcome
+from iigatorch.commands.job import Outcome, ResumableJob
 from iigatorch.commands.predictions import prediction_table
 from iigatorch.commands.recipe_job import RecipeJob
 from iigatorch.commands.train.checkpoints import Checkpoints, with_saved_defaults
@@ -17,7 +17,6 @@ from iigatorch.commands.train.trainers import train_networks, train_regressor
 from iigatorch.core.devices import choose_device
 from iigatorch.core.monitor import Monitor, Monitors
 from iigatorch.core.randomness import RandomSource
-from iigatorch.core.settings import setting
 from iigatorch.evaluation import baselines
 from iigatorch.evaluation.metrics import errors, scores, spread
 from iigatorch.reporting.dashboard import open_dashboard
@@ -27,14 +26,8 @@ from iigatorch.tabular.stack_design import RegressorSettings
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrainJob(RecipeJob):
+class TrainJob(ResumableJob, RecipeJob):
     results: ClassVar[tuple[str, ...]] = ("model.safetensors", "predictions.csv")
-    resume: bool = setting(False, "Continue from the checkpoint in `output_dir`.")
-    checkpoint_seconds: float = setting(5.0, "Time between two checkpoints.", at_least=0)
-
-    @property
-    def resuming(self) -> bool:
-        return self.resume
 
     def run(self, folder: RunFolder, progress: Monitor) -> Outcome:
         if self.resume and (tuner := with_saved_defaults(self.finetune, folder.path / CHECKPOINT)) != self.finetune:

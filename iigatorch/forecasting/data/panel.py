@@ -1,5 +1,6 @@
 """One or many series as checked arrays."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -88,7 +89,7 @@ class Panel:
     def __iter__(self) -> Iterator[Series]:
         return map(self.__getitem__, range(len(self)))
 
-    @property
+    @cached_property
     def lengths(self) -> Int[np.ndarray, " series"]:
         """Of the histories."""
         return self.extents[:, 1] - self.extents[:, 0]
@@ -106,6 +107,12 @@ class Panel:
         values = np.concatenate([self.values[start:end] for start, end in zip(starts + dropped, ends, strict=True)])
         extents = np.column_stack([starts + dropped, splits, ends]) - dropped.cumsum()[:, None]
         return replace(self, values=values, extents=extents)
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        for array in (self.values, self.extents, self.next_ordinals):
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
 
     @cached_property
     def labels(self) -> list[str]:

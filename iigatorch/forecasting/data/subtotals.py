@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from iigatorch.series.keys import Key, label_of
 _NAMED_AS_ONE = re.compile(
     r"\b(all|(sub)?totals?|totale?|sum|summe|gesamt|overall)\b|[合总總小共][计計]|全部|全国|汇总", re.I
 )
+_FIRST_NEIGHBOURS = 16
 
 
 def is_named_as_total(key: Key) -> bool:
@@ -31,38 +32,57 @@ def subtotals(
     The smallest go first, so that a grand total is compared with its parts and not with their subtotals too.
     """
     filled = np.nan_to_num(values)
-    sizes, is_part = filled.sum(axis=1), np.ones(len(values), dtype=bool)
-    codes = np.array([pd.factorize(pd.Series(level, dtype=object))[0] for level in zip(*keys, strict=True)])
-    for index in np.argsort(np.abs(sizes), kind="stable"):
+    candidates = _Candidates(filled.sum(axis=1), keys)
+    for index in np.argsort(np.abs(candidates.sizes), kind="stable").tolist():
         if not is_named[index] and len(np.unique(filled[index][filled[index] != 0])) < rules.fewest_values:
             continue
         tolerance = (rules.unlisted if is_named[index] else rules.rounding) * np.abs(filled[index]).sum()
-        is_part[index] = False
-        is_part[index] = not any(
-            _is_sum(values[index], values[parts], tolerance, None if is_named[index] else rules.lead_of_a_sum)
-            for parts in _likely_parts(index, is_part, sizes, codes, tolerance)
-        )
-    return ~is_part
+        lead = None if is_named[index] else rules.lead_of_a_sum
+        candidates.count(index, False)
+        likely = chain(candidates.sharing_keys(index, tolerance), candidates.adjoining(index, tolerance))
+        if not any(_is_sum(values[index], values[parts], tolerance, lead) for parts in likely):
+            candidates.count(index, True)
+    return ~candidates.is_part
 
 
-def _likely_parts(
-    index: int,
-    is_part: Bool[np.ndarray, " series"],
-    sizes: Float[np.ndarray, " series"],
-    codes: Int[np.ndarray, "levels series"],
-    tolerance: float,
-) -> Iterator[Int[np.ndarray, " parts"]]:
-    """Sets of series whose whole histories add up to this one's."""
-    agrees = codes == codes[:, index, None]
-    for count in range(len(codes)):
-        for levels in combinations(range(len(codes)), count):
-            parts = np.flatnonzero(is_part & agrees[list(levels)].all(axis=0))
-            if abs(sizes[parts].sum() - sizes[index]) <= tolerance:
-                yield parts
-    for side in (np.flatnonzero(is_part[:index])[::-1], index + np.flatnonzero(is_part[index:])):
-        misses = np.abs(sizes[side].cumsum() - sizes[index])
-        if len(side) and misses.min() <= tolerance:
-            yield side[: misses.argmin() + 1]
+class _Candidates:
+    """Sets of parts whose whole histories add up to a series' own. Finding them seldom looks at all the series."""
+
+    def __init__(self, sizes: Float[np.ndarray, " series"], keys: Sequence[Key]) -> None:
+        self.sizes, self.is_part = sizes, np.ones(len(sizes), dtype=bool)
+        levels = range(len(keys[0]))
+        self._groups = [
+            pd.factorize(pd.Series([tuple(key[level] for level in shared) for key in keys]))[0]
+            for count in levels
+            for shared in combinations(levels, count)
+        ]
+        self._sums = [np.bincount(group, sizes) for group in self._groups]
+        self._most_negative = sizes.clip(max=0).sum()
+
+    def count(self, index: int, is_part: bool) -> None:
+        self.is_part[index] = is_part
+        for group, sums in zip(self._groups, self._sums, strict=True):
+            sums[group[index]] += self.sizes[index] if is_part else -self.sizes[index]
+
+    def sharing_keys(self, index: int, tolerance: float) -> Iterator[Int[np.ndarray, " parts"]]:
+        for group, sums in zip(self._groups, self._sums, strict=True):
+            if abs(sums[group[index]] - self.sizes[index]) <= tolerance:
+                yield np.flatnonzero(self.is_part & (group == group[index]))
+
+    def adjoining(self, index: int, tolerance: float) -> Iterator[Int[np.ndarray, " parts"]]:
+        """The rows just above, and those just below."""
+        size, largest = self.sizes[index], self.sizes[index] + tolerance - self._most_negative
+        for side in (range(index - 1, -1, -1), range(index + 1, len(self.sizes))):
+            rows = _FIRST_NEIGHBOURS
+            while True:
+                parts = np.array(side[:rows], dtype=int)
+                parts = parts[self.is_part[parts]]
+                if rows >= len(side) or self.sizes[parts].sum() > largest:
+                    break
+                rows *= 4
+            misses = np.abs(self.sizes[parts].cumsum() - size)
+            if len(parts) and misses.min() <= tolerance:
+                yield parts[: misses.argmin() + 1]
 
 
 def _is_sum(

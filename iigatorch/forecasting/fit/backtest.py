@@ -11,19 +11,31 @@ from iigatorch.forecasting.fit.cases import Backtest, Case, Plan
 from iigatorch.forecasting.fit.simple_methods import simple_forecasts
 from iigatorch.forecasting.models.base import Model
 from iigatorch.forecasting.models.histories import padded_futures
-from iigatorch.forecasting.predict.outlook import look_ahead
+from iigatorch.forecasting.predict.blend import SecondOpinion
+from iigatorch.forecasting.predict.outlook import Outlook, look_ahead
+from iigatorch.forecasting.predict.point import PointRule
 from iigatorch.forecasting.predict.ranges import limited
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """An axis named `cases` is: future drivers known, and not known."""
+class Attempt:
+    """A backtest's result, either with its future drivers known or without."""
 
+    forecasts: Float[np.ndarray, "methods ahead"]
+    """The per-series model's, and then the simple methods'."""
+    standardised_errors: Float[np.ndarray, " ahead"]
+    """The model's, in units of its own deviations."""
+    correction: Float[np.ndarray, " ahead"]
+    """What the pooled network's full weight would add."""
+
+
+@dataclass(frozen=True)
+class Outcome:
     backtest: Backtest
-    forecasts: Float[np.ndarray, "cases methods ahead"]
-    """Ours, and then the simple methods'."""
-    standardised_errors: Float[np.ndarray, "cases ahead"]
-    """Ours, in units of the model's own deviations."""
+    attempts: tuple[Attempt, Attempt]
+    """With the future drivers known, and not known."""
+    is_mean: bool
+    is_rounded: bool
 
 
 def backtest(cases: Sequence[Case], plan: Plan) -> list[list[Outcome]]:
@@ -38,33 +50,33 @@ def backtest(cases: Sequence[Case], plan: Plan) -> list[list[Outcome]]:
 
 
 def _outcomes(model: Model, state: Any, backtests: Sequence[Backtest], plan: Plan) -> list[Outcome]:
+    rule = PointRule([one.past for one in backtests], plan.training.settings, plan.context.rules.ranges)
     drivers = padded_futures([one.past.planned[: len(one.actual)] for one in backtests])
-    if_known = if_unknown = _attempts(model, state, backtests, drivers, plan)
-    if plan.can_be_unknown.any():
-        if_unknown = _attempts(model, state, backtests, np.where(plan.can_be_unknown, np.nan, drivers), plan)
-    return [
-        Outcome(one, np.stack([known[0], unknown[0]]), np.stack([known[1], unknown[1]]))
-        for one, known, unknown in zip(backtests, if_known, if_unknown, strict=True)
-    ]
+
+    def attempts(given: Float[np.ndarray, "backtests horizon drivers"]) -> list[Attempt]:
+        return _attempts(backtests, look_ahead(model, plan.context, rule.series, state, given), rule, plan)
+
+    if_known = attempts(drivers)
+    if_unknown = attempts(np.where(plan.can_be_unknown, np.nan, drivers)) if plan.can_be_unknown.any() else if_known
+    return list(map(Outcome, backtests, zip(if_known, if_unknown, strict=True), rule.are_means, rule.are_rounded))
 
 
-def _attempts(
-    model: Model,
-    state: Any,
-    backtests: Sequence[Backtest],
-    drivers: Float[np.ndarray, "backtests horizon drivers"],
-    plan: Plan,
-) -> list[tuple[Float[np.ndarray, "methods ahead"], Float[np.ndarray, " ahead"]]]:
-    """Each backtest's forecasts and standardised errors, given these drivers."""
-    outlook = look_ahead(model, plan.context, [one.past for one in backtests], state, drivers)
-    points, widths = outlook.mixture.point.cpu().numpy(), outlook.mixture.half_widths(1.0).cpu().numpy()
-    used, found = outlook.drivers.cpu().numpy(), []
+def _attempts(backtests: Sequence[Backtest], outlook: Outlook, rule: PointRule, plan: Plan) -> list[Attempt]:
+    centres, widths = outlook.mixture.point.cpu().numpy(), outlook.mixture.half_widths(1.0).cpu().numpy()
+    points, drivers = rule.of(outlook.mixture), outlook.drivers.cpu().numpy()
+    corrections = np.zeros_like(points)
+    if plan.network:
+        is_later = np.array([one.origin >= plan.network_cut for one in backtests])
+        corrections[is_later] = SecondOpinion.of(plan.network, plan.context, rule, outlook).correction(points)[is_later]
+    found = []
     for row, one in enumerate(backtests):
         ahead = len(one.actual)
-        point, (below, above) = points[row, :ahead], widths[:, row, :ahead]
-        simple = simple_forecasts(one.recorded, np.vstack([one.past.drivers, used[row, :ahead]]), model.season_length)
-        deviation = np.maximum(np.where(one.actual > point, above, below), np.finfo(float).tiny)
+        all_drivers = np.vstack([one.past.drivers, drivers[row, :ahead]])
+        simple = limited(simple_forecasts(one.recorded, all_drivers, one.model.season_length), rule.settings.limits)
+        centre, (below, above) = centres[row, :ahead], widths[:, row, :ahead]
         with np.errstate(over="ignore"):
-            errors = (one.actual - point) / deviation
-        found.append((limited(np.vstack([point, simple]), plan.training.settings.limits), errors))
+            errors = (one.actual - centre) / np.maximum(
+                np.where(one.actual > centre, above, below), np.finfo(float).tiny
+            )
+        found.append(Attempt(np.vstack([points[row, :ahead], simple]), errors, corrections[row, :ahead]))
     return found

@@ -4,14 +4,18 @@ import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from statistics import mode
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from iigatorch.forecasting.data.panel import Panel, Series, Values
 from iigatorch.forecasting.models.base import Context, Model, Training
+from iigatorch.forecasting.models.pooled.model import PooledNetwork
+from iigatorch.series.calendar import Calendar
 
-_FEWEST_VALUES = 6
+FEWEST_VALUES = 6
+"""In a backtest's past."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,9 @@ class Plan:
     horizon: int
     can_be_unknown: Bool[np.ndarray, " drivers"]
     """The columns that do not follow from the date."""
+    network: PooledNetwork | None = None
+    """For the backtests whose origin is at `network_cut` or later, in periods since the table's first."""
+    network_cut: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +45,11 @@ class Backtest:
     actual: Float[np.ndarray, " ahead"]
     periods_back: int
     """The periods of the history that follow the origin."""
+    origin: int
+    """The periods of the table that precede the first to forecast."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Case:
     model: Model
     series: Series
@@ -49,8 +58,8 @@ class Case:
 
 
 def cases_of(panel: Panel, plan: Plan) -> list[Case]:
-    everything, calendar = list(panel), panel.calendar
-    starts = calendar.positions(np.array([series.start for series in everything]), everything[0].start).tolist()
+    everything = list(panel)
+    starts = starts_of(everything, panel.calendar)
 
     @functools.cache
     def model_at(origin: int) -> Model:
@@ -64,12 +73,29 @@ def cases_of(panel: Panel, plan: Plan) -> list[Case]:
         ahead, ends = origins(target, plan.horizon, plan.training.settings.backtests)
         backtests = (
             Backtest(
-                model_at(start + end), series.until(end), target[:end], target[end : end + ahead], len(target) - end
+                model_at(start + end),
+                series.until(end),
+                target[:end],
+                target[end : end + ahead],
+                len(target) - end,
+                start + end,
             )
             for end in ends
         )
         cases.append(Case(plan.model, series, tuple(backtests)))
     return cases
+
+
+def starts_of(panel: Sequence[Series], calendar: Calendar) -> list[int]:
+    """In periods since the earliest."""
+    ordinals = np.array([series.start for series in panel])
+    return calendar.positions(ordinals, ordinals.min()).tolist()
+
+
+def usual_origin(cases: Sequence[Case]) -> int | None:
+    """The earliest origin that most series have."""
+    earliest = [case.backtests[-1].origin for case in cases if case.backtests]
+    return mode(earliest) if earliest else None
 
 
 def origins(target: Values, horizon: int, most: int) -> tuple[int, list[int]]:
@@ -80,7 +106,7 @@ def origins(target: Values, horizon: int, most: int) -> tuple[int, list[int]]:
     periods, known = len(target), np.isfinite(target).cumsum()
     ahead = min(horizon, max(1, periods // 4))
     ends = range(periods - ahead, periods // 2 - 1, -max(1, ahead // 2))
-    return ahead, [end for end in ends if known[end - 1] >= _FEWEST_VALUES][:most]
+    return ahead, [end for end in ends if known[end - 1] >= FEWEST_VALUES][:most]
 
 
 def revised(cases: Sequence[Case], revise: Callable[[Model, list[Series]], list[Series]]) -> list[Case]:

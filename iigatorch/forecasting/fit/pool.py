@@ -6,17 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from iigatorch.core.devices import limited_threads
 from iigatorch.forecasting.data.panel import Series, Values
 from iigatorch.forecasting.data.shared import Pool, Shared, transformed
-from iigatorch.forecasting.fit.cases import Case, Plan, revised
+from iigatorch.forecasting.fit.cases import Case, Plan, revised, starts_of
 from iigatorch.forecasting.fit.common_movement import ending_at_zero, index_changes, random_coefficients
 from iigatorch.forecasting.models.base import Context, Model
 from iigatorch.series.zeros import LIFT, SPARSE_SHARE, lift, mostly_zeros
 
 # A series of full length gains only from at least this many siblings.
 _FEWEST_SIBLINGS = 3
-_MOST_SERIES_FOR_THE_PRIOR = 128
+_MOST_SERIES_FOR_THE_PRIOR, _MOST_HELPERS = 128, 256
 # A history counts as short below two seasons, and below this many periods.
 _SHORT_HISTORY = 12
 
@@ -25,14 +24,12 @@ def pool(cases: Sequence[Case], plan: Plan) -> list[Case]:
     if not plan.training.settings.pool or len(cases) < 2:
         return list(cases)
     panel = [case.series for case in cases]
-    # On one thread, like the batches, so that no last bit depends on the machine's cores.
-    with limited_threads(1):
-        return revised(cases, lambda model, histories: _with_shares(histories, panel, model, plan.context))
+    return revised(cases, lambda model, histories: _with_shares(histories, panel, model, plan.context))
 
 
 def _with_shares(histories: list[Series], panel: list[Series], model: Model, context: Context) -> list[Series]:
     """Histories that end in the same period have one pool: the series that ran then, as far as that."""
-    starts = context.calendar.positions(np.array([series.start for series in panel]), panel[0].start).tolist()
+    starts = starts_of(panel, context.calendar)
     by_end: dict[int, list[Series]] = defaultdict(list)
     for history in histories:
         assert history.place is not None
@@ -49,8 +46,18 @@ def _with_shares(histories: list[Series], panel: list[Series], model: Model, con
         longest = max((len(one.target) for one in siblings), default=0)
         helps_all = model.pools_long_histories and len(siblings) > _FEWEST_SIBLINGS
         if helped := [one for one in ending if one.place in rows and (helps_all or 2 * len(one.target) <= longest)]:
+            if not helps_all:
+                siblings = _with_a_sample(siblings, {one.place for one in helped})
+                rows = {one.place: row for row, one in enumerate(siblings)}
             shares |= zip(helped, _shares(siblings, [rows[one.place] for one in helped], model, context), strict=True)
     return [replace(history, shared=shares.get(history)) for history in histories]
+
+
+def _with_a_sample(siblings: list[Series], helped: set[int | None]) -> list[Series]:
+    """The helped ones, and an even sample of the others."""
+    others = [one for one in siblings if one.place not in helped]
+    kept = helped | {one.place for one in others[:: 1 + len(others) // _MOST_HELPERS]}
+    return [one for one in siblings if one.place in kept]
 
 
 def _can_share(target: Values) -> bool:

@@ -19,8 +19,8 @@ def simple_forecasts(
     filled = np.interp(t[:periods], t[:periods][known], history[known])
     has_season = 1 < season_length <= periods
     seasons = (t % season_length)[:, None] == np.arange(1, season_length if periods >= 2 * season_length else 1)
-    padding = len(steps)
-    fitted = linear(np.column_stack([drivers, t, seasons]), np.pad(history, (0, padding)), np.pad(known, (0, padding)))
+    target = np.concatenate([history, np.full(len(steps), np.nan)])
+    fitted = linear(np.column_stack([drivers, t, seasons]), target, np.isfinite(target))
     forecasts = np.stack([
         np.full(len(steps), filled[-1]),
         filled[periods - season_length + steps % season_length] if has_season else np.full(len(steps), np.nan),

@@ -17,7 +17,7 @@ from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.states import State
 from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.settings import ForecastSettings
-from iigatorch.persistence.schema import Array, ByName, Schema
+from iigatorch.persistence.schema import Array, ByName, Field, Schema
 from iigatorch.search.base import Algorithm
 from iigatorch.series.calendar import Calendar
 from iigatorch.series.holidays import Holidays
@@ -77,7 +77,7 @@ class Model(ABC, Generic[State]):
     """The latest periods that it is given, unless max_history is set."""
     pools_long_histories: ClassVar[bool] = True
     """Otherwise only a history under half as long as its siblings' learns from them."""
-    field_schemas: ClassVar[dict[str, Schema]] = {}
+    field_schemas: ClassVar[dict[str, Schema | Field]] = {}
     """For the fields that are not plain values, or dataclasses of them."""
     state_schema: ClassVar[Schema] = ByName(Array("series ...", as_tensor=True))
 
@@ -115,13 +115,21 @@ class Model(ABC, Generic[State]):
         `for_panel` took from later values. Origins that get the same object are fitted together."""
         return self
 
+    def shared(self, context: Context, series: Sequence[Series], training: Training) -> Self:
+        """The model with what it learns once from all these series, to fit each of them sooner."""
+        return self
+
     def fit_backtests(self, context: Context, pasts: Sequence[Sequence[Series]], training: Training) -> State:
         """Of each series' pasts, which come latest first. No row may depend on a later past."""
         return self.fit(context, [past for own in pasts for past in own], training)[0]
 
+    def conditioned(self, context: Context, series: Sequence[Series], state: State) -> State:
+        """The state with the work on the histories done, for several forecasts from them."""
+        return state
+
     def calendar_inputs(self, context: Context, series: Sequence[Series], periods: int) -> list[CalendarInputs]:
-        """For each series, from its start."""
-        return [{} for _ in series]
+        """For each series, from its start. Series that are given the same object share its memory."""
+        return [{}] * len(series)
 
     def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Values]:
         """For each history, what its odd periods would have been, and NaN for the others."""

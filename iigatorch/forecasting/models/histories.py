@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +18,10 @@ class Histories:
     target: Float[Tensor, "histories periods"]
     drivers: Float[Tensor, "histories periods drivers"]
     length: Int[Tensor, " histories"]
-    calendar: dict[str, Tensor] = field(default_factory=dict)
-    """What the dates say, by name. Each is [histories, periods, columns], and runs on as far as any forecast."""
+    calendar: dict[str, Tensor]
+    """What the dates say, by name. Each is [calendars, periods, columns], and runs on as far as any forecast."""
+    calendar_of: Int[Tensor, " histories"]
+    """Histories with the same dates have one calendar."""
 
     @classmethod
     def of(
@@ -27,7 +29,7 @@ class Histories:
         targets: Sequence[np.ndarray],
         drivers: Sequence[np.ndarray],
         device: torch.device,
-        calendars: Sequence[dict[str, np.ndarray]] = ({},),
+        calendars: Sequence[dict[str, np.ndarray]] | None = None,
     ) -> "Histories":
         def stacked(arrays: Sequence[np.ndarray], padding: float) -> Tensor:
             padded = np.full((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), padding)
@@ -35,13 +37,28 @@ class Histories:
                 padded[index, : len(array)] = array
             return torch.from_numpy(padded).to(device)
 
-        calendar = {name: stacked([own[name] for own in calendars], 0.0) for name in calendars[0]}
+        calendars = calendars or [{}] * len(targets)
+        distinct = {id(own): own for own in calendars}
+        calendar = {name: stacked([own[name] for own in distinct.values()], 0.0) for name in calendars[0]}
+        places = {key: place for place, key in enumerate(distinct)}
+        calendar_of = torch.tensor([places[id(own)] for own in calendars], device=device)
         length = torch.tensor([len(target) for target in targets], device=device)
-        return cls(stacked(targets, np.nan), stacked(drivers, 0.0), length, calendar)
+        return cls(stacked(targets, np.nan), stacked(drivers, 0.0), length, calendar, calendar_of)
 
     def take(self, chosen: Int[Tensor, " chosen"] | list[int]) -> "Histories":
-        calendar = {name: values[chosen] for name, values in self.calendar.items()}
-        return Histories(self.target[chosen], self.drivers[chosen], self.length[chosen], calendar)
+        return Histories(
+            self.target[chosen], self.drivers[chosen], self.length[chosen], self.calendar, self.calendar_of[chosen]
+        )
+
+    def since(self, first: Int[Tensor, " histories"], horizon: int) -> "Histories":
+        """From these periods on, up to `horizon` past the longest history, for which there must be room."""
+        count = int((self.length - first).max()) + horizon
+        periods = (first[:, None] + torch.arange(count, device=first.device)).clamp(max=len(self.periods) - 1)
+        rows = torch.arange(len(self), device=first.device)
+        calendar = {name: values[self.calendar_of[:, None], periods] for name, values in self.calendar.items()}
+        return Histories(
+            self.target.gather(1, periods), self.drivers[rows[:, None], periods], self.length - first, calendar, rows
+        )
 
     def alone(self, horizon: int) -> "Histories":
         """Without drivers, and with room for a forecast."""
@@ -49,6 +66,10 @@ class Histories:
 
     def __len__(self) -> int:
         return len(self.target)
+
+    @property
+    def calendars(self) -> int:
+        return max(map(len, self.calendar.values()), default=len(self))
 
     @property
     def periods(self) -> Int[Tensor, " periods"]:
@@ -90,7 +111,11 @@ class Histories:
     @property
     def leap_weeks(self) -> Bool[Tensor, "histories periods"] | None:
         """The periods in which the season stands still: 53rd weeks."""
-        return self.calendar["leap week"][:, : len(self.periods), 0] > 0 if "leap week" in self.calendar else None
+        return (
+            self.calendar["leap week"][self.calendar_of, : len(self.periods), 0] > 0
+            if "leap week" in self.calendar
+            else None
+        )
 
     def log_jacobian(self, used: Bool[Tensor, "histories periods"]) -> Float[Tensor, " histories"]:
         """Σ log |dg/dy| = −Σ log y over these periods, which turns a density of the logs into one of the target."""
@@ -120,9 +145,10 @@ class Histories:
     def of_drivers(self) -> "Histories":
         """Each driver of each history as a history of its own."""
         values = torch.where(self.past[..., None], self.drivers, math.nan).mT.flatten(0, 1)
-        length = self.length.repeat_interleave(self.drivers.shape[2])
-        calendar = {name: part.repeat_interleave(self.drivers.shape[2], dim=0) for name, part in self.calendar.items()}
-        return Histories(values, values.new_empty(*values.shape, 0), length, calendar)
+        length, calendar_of = (
+            part.repeat_interleave(self.drivers.shape[2]) for part in (self.length, self.calendar_of)
+        )
+        return Histories(values, values.new_empty(*values.shape, 0), length, self.calendar, calendar_of)
 
 
 def padded_futures(futures: Sequence[Float[np.ndarray, "_ drivers"]]) -> Float[np.ndarray, "histories horizon drivers"]:

@@ -18,6 +18,8 @@ _LARGEST_LOG, _SMALLEST = 300.0, 1e-300
 @dataclass(frozen=True)
 class Mixture:
     point: Float[Tensor, "histories horizon"]
+    """The weighted mean of the members' medians."""
+    mean: Float[Tensor, "histories horizon"]
     deviation: Ahead
     """Each member's, round the common forecast and on its own scale."""
     weight: Float[Tensor, "histories members #horizon"]
@@ -36,13 +38,15 @@ class Mixture:
         floor = torch.where(histories.never_negative, 0.0, -math.inf).to(mean.dtype)[:, None]
         medians = torch.where(is_log, mean.clamp(max=_LARGEST_LOG).exp(), mean).maximum(floor[:, None])
         point = (medians * forecasts.weight).sum(dim=1)
+        log_means = (mean + forecasts.variance.clamp(max=widest_log_range) / 2).clamp(max=_LARGEST_LOG)
+        expected = (torch.where(is_log, log_means.exp(), medians) * forecasts.weight).sum(dim=1)
         disagreement = mean - torch.where(is_log, point[:, None].clamp(min=_SMALLEST).log(), point[:, None])
         deviation = (forecasts.variance + disagreement.square()).sqrt()
         joint = None
         if forecasts.covariance is not None:
             by_member = correlation(forecasts.covariance + disagreement[..., None] * disagreement[..., None, :])
             joint = (by_member * lasting(forecasts.weight)).sum(dim=1)
-        return cls(point, deviation, forecasts.weight, is_log, floor, is_seasonal, widest_log_range, joint)
+        return cls(point, expected, deviation, forecasts.weight, is_log, floor, is_seasonal, widest_log_range, joint)
 
     def half_widths(
         self, deviations: Float[Tensor, "histories horizon"] | float

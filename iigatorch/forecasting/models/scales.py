@@ -40,15 +40,19 @@ class Scales:
     @cached_property
     def target_moments(self) -> Moments:
         """Both [histories, 2, 1]."""
-        centre, spread = _moments(self._transformed_target[..., None], self.histories.known)
+        centre, spread = _moments(self._transformed_target(self.histories.target)[..., None], self.histories.known)
         spread = torch.where(spread > 0, spread, _CONSTANT_SPREAD * centre.abs() + _ZERO_SPREAD)
         return Moments(centre[..., 0], spread[..., 0])
 
     @cached_property
     def target(self) -> Float[Tensor, "histories 2 periods"]:
         """Zero where unknown."""
+        return self.standardised(self.histories.target).nan_to_num(0.0)
+
+    def standardised(self, target: Float[Tensor, "histories periods"]) -> Float[Tensor, "histories 2 periods"]:
+        """Any values of the target. NaN where unknown, and where a value has no logarithm."""
         centre, spread = self.target_moments
-        return ((self._transformed_target - centre) / spread).nan_to_num(0.0)
+        return (self._transformed_target(target) - centre) / spread
 
     @property
     def bridged_target(self) -> Float[Tensor, "histories 2 periods"]:
@@ -62,11 +66,20 @@ class Scales:
     def inputs(
         self, drivers: Float[Tensor, "histories periods drivers"]
     ) -> Float[Tensor, "histories 2 periods inputs"]:
-        """The drivers, the drivers a period earlier, and the calendar. A driver that never varied is zero."""
+        """The drivers, the drivers a period earlier, and the calendar."""
+        scaled = self.drivers(drivers)
+        return torch.cat([scaled, lagged(scaled), self._calendar[:, None].expand(-1, 2, -1, -1)], dim=3)
+
+    def drivers(
+        self, drivers: Float[Tensor, "histories periods drivers"]
+    ) -> Float[Tensor, "histories 2 periods drivers"]:
+        """A driver that never varied is zero."""
         centre, spread = self._driver_moments
-        scaled = torch.where(spread > 0, (self._transformed(drivers) - centre) / spread, 0.0)
-        lagged = torch.cat([scaled[:, :, :1], scaled[:, :, :-1]], dim=2)
-        return torch.cat([scaled, lagged, self._calendar[:, None].expand(-1, 2, -1, -1)], dim=3)
+        return torch.where(self.varies, (self._transformed(drivers) - centre) / spread, 0.0)
+
+    @property
+    def varies(self) -> Bool[Tensor, "histories 2 1 drivers"]:
+        return self._driver_moments.spread > 0
 
     @cached_property
     def _calendar(self) -> Float[Tensor, "histories periods 3"]:
@@ -77,10 +90,9 @@ class Scales:
         angle, is_seasonal = 2 * math.pi / self.season_length * t, self.season_length > 2
         return torch.stack([trend, angle.sin() * is_seasonal, angle.cos() * is_seasonal], dim=2)
 
-    @cached_property
-    def _transformed_target(self) -> Float[Tensor, "histories 2 periods"]:
-        target = self.histories.target
-        return torch.stack([target, torch.where(self.histories.allows_logs[:, None], target.log(), target)], dim=1)
+    def _transformed_target(self, target: Float[Tensor, "histories periods"]) -> Float[Tensor, "histories 2 periods"]:
+        logs = torch.where(target > 0, target, math.nan).log()
+        return torch.stack([target, torch.where(self.histories.allows_logs[:, None], logs, target)], dim=1)
 
     @cached_property
     def _driver_moments(self) -> Moments:
@@ -95,6 +107,11 @@ class Scales:
         logs = log_with_knee(drivers, lowest / 2)
         in_logs = (lowest > 0) & histories.allows_logs[:, None, None]
         return torch.stack([drivers, torch.where(in_logs, logs, drivers)], dim=1)
+
+
+def lagged(values: Float[Tensor, "*runs periods columns"]) -> Float[Tensor, "*runs periods columns"]:
+    """The first period stands in for the one before it."""
+    return torch.cat([values[..., :1, :], values[..., :-1, :]], dim=-2)
 
 
 def _moments(values: Float[Tensor, "histories 2 periods columns"], used: Bool[Tensor, "histories periods"]) -> Moments:

@@ -1,25 +1,28 @@
 """The predictive distribution of a batch of series: the model's, calibrated and within the limits."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
+from iigatorch.core.monitor import Monitor
 from iigatorch.core.workers import run_all
 from iigatorch.forecasting.data.future import Future
 from iigatorch.forecasting.data.panel import Series
 from iigatorch.forecasting.models.base import Context
 from iigatorch.forecasting.models.batches import batches
+from iigatorch.forecasting.models.forecasts import Query
 from iigatorch.forecasting.models.histories import padded_futures
 from iigatorch.forecasting.models.states import mapped
+from iigatorch.forecasting.predict.blend import SecondOpinion
 from iigatorch.forecasting.predict.outlook import Outlook, look_ahead
+from iigatorch.forecasting.predict.point import PointRule, Points, finished
 from iigatorch.forecasting.predict.ranges import count_quantiles, deviations_for, limited
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.series.zeros import are_counts
 
 T = TypeVar("T")
 
@@ -33,47 +36,102 @@ class Distribution:
     requests: dict[int, Future]
     held: Float[np.ndarray, "all_series 1 drivers"] | None = None
     """See `look_ahead`."""
+    fitted: Any = None
+    """The model's state for this batch, if it is at hand."""
 
     @cached_property
     def outlook(self) -> Outlook:
-        chosen = list(self.requests)
-        fitted = mapped(self.state.fits.state, lambda tensor: tensor[chosen].to(self.context.device))
-        held = None if self.held is None else self.held[chosen]
-        return look_ahead(self.state.model, self.context, self._series, fitted, self._drivers, held)
+        held = None if self.held is None else self.held[list(self.requests)]
+        return look_ahead(self.state.model, self.context, self._series, self._fitted, self._drivers, held)
+
+    def variants(self, changes: Iterable[tuple[Query, np.ndarray]]) -> list["Distribution"]:
+        """Under other queries and held drivers. They share the work on the histories."""
+        fitted = self.state.model.conditioned(self.context, self._series, self._fitted)
+        return [
+            replace(self, context=replace(self.context, query=query), held=held, fitted=fitted)
+            for query, held in changes
+        ]
 
     @cached_property
-    def point(self) -> Float[np.ndarray, "series horizon"]:
-        return self._limited(self.outlook.mixture.point.cpu().numpy())
+    def own_point(self) -> Points:
+        """The per-series model's."""
+        return self._rule.of(self.outlook.mixture)
+
+    @cached_property
+    def point(self) -> Points:
+        correction = self._weight * self._second.correction(self.own_point) if self._second else 0.0
+        return finished(self.own_point + correction, self._rule.are_rounded[:, None], self.state.settings.limits)
 
     def quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels 2"]:
         """The lower and upper quantile that hold each level, in percent, between them."""
-        mixture, rules = self.outlook.mixture, self.state.rules.ranges
-        # The factor lies between those for known and for unknown drivers, by the share that is unknown.
-        unknown = np.isnan(self._drivers).sum(axis=2) / max(1, self.state.panel.can_be_unknown.sum())
-        if_known, if_unknown = self.state.fits.backtests.calibration[list(self.requests)].T[..., None]
-        factor = mixture.point.new_tensor(if_known + (if_unknown - if_known) * np.minimum(unknown, 1))
-        found = np.empty((*factor.shape, len(levels), 2))
-        for place, level in enumerate(levels):
-            found[:, :, place] = (
-                mixture.bounds(factor * deviations_for(level, rules.degrees_of_freedom)).permute(1, 2, 0).cpu().numpy()
-            )
-        tails = 0.5 + np.multiply.outer(levels, [-1, 1])[..., None] / 200
-        means, deviations = mixture.point.cpu().numpy(), mixture.half_widths(1.0)[1].cpu().numpy()
-        for place in np.flatnonzero(self._are_counts).tolist():
-            counts = count_quantiles(self._known(place), means[place], deviations[place], tails, rules)
-            found[place] = counts.transpose(2, 0, 1)
-        return self._limited(found)
+        tails = 0.5 + np.multiply.outer(levels, [-1, 1]) / 200
+        found = self._own_quantiles(levels, tails)
+        if second := self._second:
+            # The network takes the drivers for certain. For those that are not, it moves the range but keeps its width.
+            moved = found + (second.points - self.own_point)[..., None, None]
+            theirs = second.at(tails, self.state.rules.ranges.degrees_of_freedom)
+            theirs += self._unknown_share[..., None, None] * (moved - theirs)
+            found += (self._weight * second.say)[..., None, None] * (theirs - found)
+            found = np.maximum(found, self.outlook.mixture.floor.cpu().numpy()[..., None, None])
+            are_whole_counts = self._rule.are_counts & self._rule.are_whole
+            found[are_whole_counts] = found[are_whole_counts].round()
+        return limited(found, self.state.settings.limits)
 
     def bounds(self, levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels 2"]:
-        """Each range also holds the forecast, and so for whole numbers the counts on either side of it."""
-        found = self.quantiles(levels)
-        for place in np.flatnonzero(self._are_counts).tolist():
-            point = below = above = self.point[place, :, None]
-            if not (self._known(place) % 1).any():
-                below, above = np.floor(point), np.maximum(np.ceil(point.round(9)), point)
-            found[place, ..., 0] = np.minimum(found[place, ..., 0], below)
-            found[place, ..., 1] = np.maximum(found[place, ..., 1], above)
-        return self._limited(found)
+        """Each range also holds the forecast, and so for counts the whole numbers on either side of it."""
+        found, point = self.quantiles(levels), self.point[..., None]
+        are_whole_counts = (self._rule.are_counts & self._rule.are_whole)[:, None, None]
+        below = np.where(are_whole_counts, np.floor(point), point)
+        above = np.where(are_whole_counts, np.maximum(np.ceil(point.round(9)), point), point)
+        found = np.stack([np.minimum(found[..., 0], below), np.maximum(found[..., 1], above)], axis=3)
+        return limited(found, self.state.settings.limits)
+
+    def _own_quantiles(
+        self, levels: Sequence[float], tails: Float[np.ndarray, "levels 2"]
+    ) -> Float[np.ndarray, "series horizon levels 2"]:
+        mixture, rules = self.outlook.mixture, self.state.rules.ranges
+        factor = mixture.point.new_tensor(self._by_case(self.state.fits.backtests.calibration[list(self.requests)]))
+        found = np.empty((*factor.shape, len(levels), 2))
+        for place, level in enumerate(levels):
+            bounds = mixture.bounds(factor * deviations_for(level, rules.degrees_of_freedom))
+            found[:, :, place] = bounds.permute(1, 2, 0).cpu().numpy()
+        means, deviations = mixture.point.cpu().numpy(), mixture.half_widths(1.0)[1].cpu().numpy()
+        for place in np.flatnonzero(self._rule.are_counts).tolist():
+            counts = count_quantiles(
+                self._series[place].target, means[place], deviations[place], tails[..., None], rules
+            )
+            found[place] = counts.transpose(2, 0, 1)
+        return found
+
+    @property
+    def _fitted(self) -> Any:
+        chosen, device = list(self.requests), self.context.device
+        return self.fitted or mapped(self.state.fits.state, lambda tensor: tensor[chosen].to(device))
+
+    @cached_property
+    def _rule(self) -> PointRule:
+        return PointRule(self._series, self.state.settings, self.state.rules.ranges)
+
+    @cached_property
+    def _second(self) -> SecondOpinion | None:
+        """The network cannot say what a future without seasons would be."""
+        if self.state.blend is None or not self.context.query.has_seasons:
+            return None
+        return SecondOpinion.of(self.state.blend.network, self.context, self._rule, self.outlook)
+
+    @property
+    def _weight(self) -> Points:
+        assert self.state.blend is not None
+        return self._by_case(self.state.blend.weights[None])
+
+    def _by_case(self, values: Float[np.ndarray, "#series 2"]) -> Points:
+        """Between those for known and for unknown drivers, by the share that is unknown."""
+        if_known, if_unknown = values.T[..., None]
+        return if_known + (if_unknown - if_known) * self._unknown_share
+
+    @cached_property
+    def _unknown_share(self) -> Points:
+        return np.minimum(np.isnan(self._drivers).sum(axis=2) / max(1, self.state.panel.can_be_unknown.sum()), 1)
 
     @cached_property
     def _series(self) -> list[Series]:
@@ -83,21 +141,14 @@ class Distribution:
     def _drivers(self) -> Float[np.ndarray, "series horizon drivers"]:
         return padded_futures([request.drivers for request in self.requests.values()])
 
-    @cached_property
-    def _are_counts(self) -> Bool[np.ndarray, " series"]:
-        share = self.state.rules.ranges.count_share
-        return np.array([share is not None and are_counts(series.target, share) for series in self._series])
-
-    def _known(self, place: int) -> Float[np.ndarray, " values"]:
-        target = self._series[place].target
-        return target[np.isfinite(target)]
-
-    def _limited(self, numbers: np.ndarray) -> np.ndarray:
-        return limited(numbers, self.state.settings.limits)
-
 
 def by_batch(
-    work: Callable[[Distribution], T], state: ForecastState, context: Context, requests: dict[int, Future]
+    work: Callable[[Distribution], T],
+    state: ForecastState,
+    context: Context,
+    requests: dict[int, Future],
+    monitor: Monitor,
+    stage: str,
 ) -> Iterator[T]:
     """The work's result for each batch of the requested series."""
     indices, longest = list(requests), max(len(request.drivers) for request in requests.values())
@@ -109,4 +160,9 @@ def by_batch(
 
     # Twice the members, for those that forecast without training.
     places = batches(state.model, lengths, state.panel.driver_columns, 2, state.rules.batch_elements)
-    return run_all(on_batch, [(batch,) for batch in places], None, context.device.type == "cuda")
+    monitor.begin(stage, len(places))
+    for done, result in enumerate(
+        run_all(on_batch, [(batch,) for batch in places], None, context.device.type == "cuda")
+    ):
+        yield result
+        monitor.advance(1 + done, dict)

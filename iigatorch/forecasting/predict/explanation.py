@@ -2,15 +2,17 @@
 
 The drivers, the holidays and the seasons are switched off in turn, and each is credited with the difference. What
 remains is the trend. Where effects multiply, a later part so includes its interplay with those before it.
-"""
 
-from dataclasses import replace
+The pooled network has no seasons to switch off. The running mean of what it adds counts as trend, and the rest as
+seasons.
+"""
 
 import numpy as np
 import pandas as pd
 import torch
 from jaxtyping import Float
 
+from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.models.forecasts import USUAL, Query
@@ -21,27 +23,38 @@ PARTS = ("trend", "seasons", "holidays", "drivers")
 
 
 def explanation(
-    state: ForecastState, ledger: Ledger, total: Float[np.ndarray, " horizon"], device: torch.device
+    state: ForecastState,
+    ledger: Ledger,
+    total: Float[np.ndarray, " horizon"],
+    device: torch.device,
+    monitor: Monitor = UNWATCHED,
 ) -> pd.DataFrame:
     """The parts of `total`, which is the forecast of all the ledger's series in each period of the horizon."""
     panel, own_columns = state.panel, len(state.panel.encoding.owners)
     usual = _usual_drivers(panel, state.rules.drivers.event_share)
-    with_feasts = np.where(np.arange(usual.shape[2]) < own_columns, usual, np.nan)
+    # Each forecast has the named part and those before it. One that could not differ from the next is not made.
+    changes = {"trend": (Query(has_holidays=False, has_seasons=False), usual)}
+    if panel.holidays or own_columns or state.blend:
+        changes["seasons"] = (Query(has_holidays=False), usual)
+    if panel.holidays and own_columns:
+        changes["holidays"] = (USUAL, np.where(np.arange(usual.shape[2]) < own_columns, usual, np.nan))
 
-    def forecast(query: Query, held: np.ndarray) -> Float[np.ndarray, " horizon"]:
-        def summed(batch: Distribution) -> np.ndarray:
-            rows = np.searchsorted(ledger.series, list(batch.requests))
-            steps = ledger.asked - ledger.ends[rows, None]
-            point = np.take_along_axis(replace(batch, held=held).point, steps.clip(0), axis=1)
-            return (point * (steps >= 0) * ledger.occurrences[rows][:, ledger.asked]).sum(axis=0)
+    def summed(batch: Distribution) -> Float[np.ndarray, "changes 2 horizon"]:
+        """With the pooled network, and without."""
+        rows = np.searchsorted(ledger.series, list(batch.requests))
+        steps = ledger.asked - ledger.ends[rows, None]
+        points = np.array([[variant.point, variant.own_point] for variant in batch.variants(changes.values())])
+        points = np.take_along_axis(points, steps.clip(0)[None, None], axis=3)
+        return (points * (steps >= 0) * ledger.occurrences[rows][:, ledger.asked]).sum(axis=2)
 
-        sums = sum(by_batch(summed, state, state.context(device, query), ledger.requests))
-        sums += ledger.actual[:, ledger.asked].sum(axis=0)
-        return sums / (ledger.occurrences[:, ledger.asked].sum(axis=0) if panel.is_rate else 1)
-
-    with_holidays = forecast(USUAL, with_feasts) if own_columns else total
-    with_seasons = forecast(Query(has_holidays=False), usual) if panel.holidays else with_holidays
-    trend = forecast(Query(has_holidays=False, has_seasons=False), usual)
+    sums = sum(by_batch(summed, state, state.context(device), ledger.requests, monitor, "explanation"))
+    sums += ledger.actual[:, ledger.asked].sum(axis=0)
+    sums /= ledger.occurrences[:, ledger.asked].sum(axis=0) if panel.is_rate else 1
+    trend, with_seasons = sums[0, 0], sums[1, 0] if panel.holidays or own_columns else total
+    with_holidays = sums[2, 0] if "holidays" in changes else total if panel.holidays else with_seasons
+    if state.blend:
+        added, season = pd.Series(sums[1, 0] - sums[1, 1]), state.blend.network.layout.memory.seasons[-1]
+        trend += added.rolling(season, center=True, min_periods=1).mean().to_numpy()
     parts = np.diff([trend, with_seasons, with_holidays, total], axis=0, prepend=0.0)
     return pd.DataFrame(parts.T, columns=PARTS)
 

@@ -23,6 +23,8 @@ class Outlook(NamedTuple):
     mixture: Mixture
     drivers: FutureDrivers
     """As given or forecast."""
+    bounded: FutureDrivers
+    """As they act."""
     is_novel: Bool[Tensor, "histories horizon drivers"]
     """Where a driver lay beyond its reach."""
 
@@ -60,7 +62,7 @@ def look_ahead(
 
     least_size = rules.ranges.least_size * histories.target.abs().nanmean(dim=1, keepdim=True)
     forecasts = forecasts.widened(_variance_of_the_unseen(excess, counts, rules), lasting, least_size)
-    return Outlook(mixed(model, context, forecasts, histories), given, excess > 0)
+    return Outlook(mixed(model, context, forecasts, histories), given, bounded, excess > 0)
 
 
 def _share_without_drivers(

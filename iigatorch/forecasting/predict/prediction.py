@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 
 from iigatorch.core.errors import quoted, warn
+from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.core.settings import checked
 from iigatorch.forecasting.data.future import Future, futures
 from iigatorch.forecasting.data.panel import Panel
@@ -50,9 +51,10 @@ def predict(
     levels: Sequence[float] | float | None,
     horizon: int | None,
     device: torch.device,
+    monitor: Monitor = UNWATCHED,
 ) -> Prediction:
     levels, requests = checked_levels(levels), futures(state.panel, future, checked_horizon(horizon), state.horizon)
-    parts = by_batch(lambda batch: _rows(batch, levels), state, state.context(device), requests)
+    parts = by_batch(lambda batch: _rows(batch, levels), state, state.context(device), requests, monitor, "forecast")
     found = {index: rows for part in parts for index, rows in part.items()}
     return _tables(state, requests, [found[index] for index in requests], levels)
 

@@ -17,7 +17,8 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 
-from iigatorch.core.limits import require_memory
+from iigatorch.core.blocks import spans
+from iigatorch.core.monitor import Monitor
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.models.forecasts import Query
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
@@ -27,6 +28,8 @@ from iigatorch.forecasting.totals.dependence import factor_loadings
 
 Sparse = Any
 """A SciPy sparse array."""
+# Counting each score as so many numbers keeps a block of the interpolation in the processor's cache.
+_TEMPORARIES = 64
 
 
 class Sums(NamedTuple):
@@ -36,7 +39,12 @@ class Sums(NamedTuple):
 
 
 def weighted_sums(
-    state: ForecastState, ledger: Ledger, weights: Sparse, levels: Sequence[float], device: torch.device
+    state: ForecastState,
+    ledger: Ledger,
+    weights: Sparse,
+    levels: Sequence[float],
+    device: torch.device,
+    monitor: Monitor,
 ) -> Sums:
     """`weights` is [sums, series·future], where the future is the ledger's columns from its earliest end on.
 
@@ -45,27 +53,26 @@ def weighted_sums(
     unknown = np.mean([np.isnan(request.drivers).sum(axis=1).mean() for request in ledger.requests.values()])
     loadings = factor_loadings(state, ledger, bool(2 * unknown <= state.panel.can_be_unknown.sum()))
     is_drawn = (weights.count_nonzero(axis=1) > 1) & bool(levels)
-    rules = state.rules.totals
-    require_memory(8 * rules.draws * int(is_drawn.sum()))
+    rules, drawn = state.rules.totals, weights[np.flatnonzero(is_drawn)]
     future = len(ledger.ordinals) - ledger.ends.min()
     common = _normal(np.random.default_rng([state.seed, 0]), loadings.shape[1], future, rules.draws // 2)
     # The sums are kept in float32, so in units that it can hold.
     unit = np.abs(ledger.actual).max() or 1.0
-    sampler = _Sampler(ledger, weights[np.flatnonzero(is_drawn)].tocsc(), loadings, common, unit, levels, rules)
-    errors = np.zeros((is_drawn.sum(), rules.draws), dtype=np.float32)
-    numbers, is_novel = np.zeros((weights.shape[1], 1 + 2 * len(levels))), []
-    for part in by_batch(sampler.draw, state, state.context(device, Query(is_joint=True)), ledger.requests):
-        errors[part.sums] += part.errors
+    sampler = _Sampler(ledger, drawn.tocsc(), loadings, common, unit, levels, rules)
+    numbers, is_novel, paths = np.zeros((weights.shape[1], 1 + 2 * len(levels))), [], _OpenSums(drawn, levels)
+    context = state.context(device, Query(is_joint=True))
+    for part in by_batch(sampler.draw, state, context, ledger.requests, monitor, "totals"):
+        paths.add(part)
         numbers[part.cells] = part.numbers
         is_novel.append(part.is_novel)
     summed = weights @ numbers
     point, bounds = summed[:, 0], summed[:, 1:].reshape(len(summed), -1, 2)
     if is_drawn.any():
-        bounds[is_drawn] = point[is_drawn, None, None] + unit * _ranges(errors, levels)
+        bounds[is_drawn] = point[is_drawn, None, None] + unit * paths.ranges
         # No path passes the limits of its values, and no bound may.
         floor, cap = state.settings.limits
         floor = max(floor, 0.0) if numbers.min() >= 0 and ledger.actual.min() >= 0 else floor
-        total_weight = weights[np.flatnonzero(is_drawn)].sum(axis=1)[:, None, None]
+        total_weight = drawn.sum(axis=1)[:, None, None]
         bounds[is_drawn] = bounds[is_drawn].clip(floor * total_weight, cap * total_weight)
     return Sums(point, bounds, np.any(is_novel, axis=0))
 
@@ -77,8 +84,26 @@ class _Part(NamedTuple):
     numbers: Float[np.ndarray, "cells columns"]
     """The forecast and bounds of each series and period."""
     sums: Int[np.ndarray, " touched"]
+    terms: Int[np.ndarray, " touched"]
+    """How many of each sum's values the batch holds."""
     errors: Float[np.ndarray, "touched draws"]
     is_novel: Bool[np.ndarray, " drivers"]
+
+
+class _OpenSums:
+    """A sum keeps its draws only until its last value has come, so memory does not grow with the series."""
+
+    def __init__(self, weights: Sparse, levels: Sequence[float]) -> None:
+        self.ranges = np.zeros((weights.shape[0], len(levels), 2))
+        self._levels, self._lacking = levels, weights.count_nonzero(axis=1)
+        self._errors: dict[int, Float[np.ndarray, " draws"]] = {}
+
+    def add(self, part: _Part) -> None:
+        for place, errors in zip(part.sums.tolist(), part.errors, strict=True):
+            self._errors[place] = self._errors.get(place, 0) + errors
+        self._lacking[part.sums] -= part.terms
+        if whole := part.sums[self._lacking[part.sums] == 0].tolist():
+            self.ranges[whole] = _ranges(np.stack([self._errors.pop(place) for place in whole]), self._levels)
 
 
 @dataclass(frozen=True)
@@ -103,7 +128,8 @@ class _Sampler:
         numbers = np.dstack([batch.point, batch.bounds(self.levels).reshape(*batch.point.shape, -1)])[own]
         is_novel = batch.outlook.is_novel.any(dim=1).any(dim=0).cpu().numpy()
         weights = self.weights[:, cells].tocsr()
-        sums = np.flatnonzero(weights.count_nonzero(axis=1))
+        terms = weights.count_nonzero(axis=1)
+        sums = np.flatnonzero(terms)
         errors = np.empty((0, self.rules.draws), dtype=np.float32)
         if len(sums):
             table = ((_quantile_table(batch, self.rules) - batch.point[..., None]) / self.unit)[own].reshape(
@@ -111,11 +137,11 @@ class _Sampler:
             )
             scores = self._scores(batch, rows, steps).reshape(len(cells), -1)
             errors = weights[sums].astype(np.float32) @ _interpolated(table.astype(np.float32), scores, self.rules)
-        return _Part(cells, numbers.reshape(len(cells), -1), sums, errors, is_novel)
+        return _Part(cells, numbers.reshape(len(cells), -1), sums, terms[sums], errors, is_novel)
 
     def _scores(
         self, batch: Distribution, rows: Int[np.ndarray, " series"], steps: Int[np.ndarray, "series future"]
-    ) -> Float[np.ndarray, "series future draws"]:
+    ) -> Float[np.ndarray, "series future half_the_draws"]:
         assert batch.outlook.mixture.correlation is not None
         by_step, own, is_ahead = batch.outlook.mixture.correlation.cpu().numpy(), steps.clip(0), steps >= 0
         correlation = by_step[np.arange(len(rows))[:, None, None], own[:, :, None], own[:, None]]
@@ -128,7 +154,7 @@ class _Sampler:
         shocks = np.tensordot(loadings, self.common, 1) + alone * _normal(random, *steps.shape, half)
         scores = np.linalg.cholesky(correlation).astype(np.float32) @ shocks
         scores *= np.sqrt(freedom / random.chisquare(freedom, (len(rows), 1, half)))
-        return np.concatenate([scores, -scores], axis=2)
+        return scores
 
 
 def _normal(random: np.random.Generator, *shape: int) -> Float[np.ndarray, "..."]:
@@ -144,18 +170,27 @@ def _quantile_table(batch: Distribution, rules: TotalRules) -> Float[np.ndarray,
 
 
 def _interpolated(
-    table: Float[np.ndarray, "cells scores"], scores: Float[np.ndarray, "cells draws"], rules: TotalRules
+    table: Float[np.ndarray, "cells scores"], scores: Float[np.ndarray, "cells half_the_draws"], rules: TotalRules
 ) -> Float[np.ndarray, "cells draws"]:
-    place = (np.arcsinh(scores) / rules.score_step + rules.score_steps).clip(0, 2 * rules.score_steps - 1e-3)
-    left = place.astype(np.int32)
-    slopes = np.take_along_axis(np.diff(table, axis=1), left, axis=1)
-    return np.take_along_axis(table, left, axis=1) + slopes * (place - left.astype(np.float32))
+    """At the scores, and then at their mirror images."""
+    values, slopes = torch.from_numpy(table), torch.from_numpy(np.diff(table, axis=1))
+    found = torch.empty(len(scores), 2, scores.shape[1])
+    for block in spans(len(scores), _TEMPORARIES * scores.shape[1]):
+        own = torch.from_numpy(scores[block])
+        # asinh, in operations that are vectorised on every processor.
+        steps = (own.abs() + (own.square() + 1).sqrt_()).log_().copysign_(own).div_(rules.score_step)
+        place = torch.stack([steps, -steps], dim=1).flatten(1).add_(rules.score_steps)
+        left = place.clamp_(0, 2 * rules.score_steps - 1e-3).long()
+        torch.addcmul(
+            values[block].gather(1, left), slopes[block].gather(1, left), place.frac_(), out=found[block].flatten(1)
+        )
+    return found.flatten(1).numpy()
 
 
 def _ranges(errors: Float[np.ndarray, "sums draws"], levels: Sequence[float]) -> Float[np.ndarray, "sums levels 2"]:
     """Forecasts are medians, and many skewed errors add up to more than zero. Their sum's own quantiles could then
     leave the forecast outside, so each range also holds the same range centred on the forecast."""
     tails = 0.5 + np.multiply.outer(levels, [-1, 1]) / 200
-    quantiles = np.quantile(errors, [0.5, *tails.ravel()], axis=1, overwrite_input=True).T.astype(float)
+    quantiles = np.quantile(np.sort(errors), [0.5, *tails.ravel()], axis=1, overwrite_input=True).T.astype(float)
     median, ranges = quantiles[:, :1], quantiles[:, 1:].reshape(len(errors), -1, 2)
     return ranges - np.stack([median.clip(min=0), median.clip(max=0)], axis=2)

@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float, Int
 
 from iigatorch.core.errors import note, warn
+from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.predict.prediction import number_columns, warn_of_drivers
 from iigatorch.forecasting.state import ForecastState
@@ -23,7 +24,12 @@ class Grouping(NamedTuple):
 
 
 def total_tables(
-    state: ForecastState, ledger: Ledger, groupings: Sequence[Grouping], levels: Sequence[float], device: torch.device
+    state: ForecastState,
+    ledger: Ledger,
+    groupings: Sequence[Grouping],
+    levels: Sequence[float],
+    device: torch.device,
+    monitor: Monitor = UNWATCHED,
 ) -> list[pd.DataFrame]:
     """One for each grouping, all from the same sample paths. A rate is averaged instead.
 
@@ -32,7 +38,7 @@ def total_tables(
     from scipy import sparse
 
     sums = [_Sums(ledger, grouping, state.rules.totals.most_unknown) for grouping in groupings]
-    found = weighted_sums(state, ledger, sparse.vstack([own.weights() for own in sums], "csr"), levels, device)
+    found = weighted_sums(state, ledger, sparse.vstack([own.weights() for own in sums], "csr"), levels, device, monitor)
     warn_of_drivers(ledger.panel, ledger.requests, found.is_novel)
     if ledger.panel.is_rate and ledger.panel.aggregate is None:
         name = ledger.panel.target_name

@@ -1,10 +1,12 @@
 """Patterns that no calendar announces: dates that stand out each year, and a cycle of unknown length."""
 
+import functools
+from statistics import median
+
 import numpy as np
-import pandas as pd
 
 from iigatorch.forecasting.data.panel import Values
-from iigatorch.forecasting.models.dynamic.residual import NOTABLE, ODD, Residual
+from iigatorch.forecasting.models.dynamic.residual import NOTABLE, ODD, Groups, Residual, bridged
 
 # A periodogram of noise hardly ever rises this far above its median nearby.
 _PROMINENCE = 25.0
@@ -19,23 +21,27 @@ def returning_dates(residual: Residual, dates: Values, first_occasion: int, most
 
     An ordinary date needs two years. One is enough for a holiday, which gives a reason.
     """
-    score = pd.Series(residual.score)
+    from scipy.ndimage import median_filter
+
+    score, by_date = residual.score, Groups(dates)
     # A broad peak is the yearly waves' to follow, so a date must stand out from its own week.
-    contrast = score - score.rolling(7, center=True, min_periods=1).median()
-    table = pd.DataFrame({"date": dates, "score": contrast})
-    groups = table.groupby("date")["score"]
-    low, high = groups.quantile(0.25, interpolation="lower"), groups.quantile(0.75, interpolation="higher")
-    strength = np.maximum(low, -high)[(groups.size() > 1) | (low.index >= first_occasion)]
-    return strength[strength > NOTABLE].nlargest(most).index.tolist()
+    weekly = median_filter(score, 7)
+    for edge in range(3):
+        weekly[edge], weekly[-1 - edge] = median(score[: edge + 4]), median(score[-edge - 4 :])
+    low, high = by_date.neighbours(score - weekly, 0.25, 0.75)
+    strength = np.maximum(low, -high) * ((by_date.sizes > 1) | (by_date.labels >= first_occasion))
+    strongest = np.argsort(-strength, kind="stable")[:most]
+    return by_date.labels[strongest[strength[strongest] > NOTABLE]].tolist()
 
 
 def cycle_period(residual: Residual, known: list[float]) -> float:
     """The period of the periodogram's clearest peak away from the `known` seasons' harmonics, or 0."""
-    from scipy.signal import detrend, periodogram
-
-    values = np.where(np.abs(residual.score) > ODD, np.nan, residual.deseasonalised)
-    count, values = len(values), pd.Series(values).interpolate(limit_direction="both").to_numpy()
-    frequency, power = periodogram(detrend(values), window=("tukey", 0.2), nfft=4 * count)
+    values = bridged(np.where(np.abs(residual.score) > ODD, np.nan, residual.deseasonalised))
+    count, t = len(values), np.arange(len(values)) - (len(values) - 1) / 2
+    detrended = values - values.mean() - t * (t @ values) / (t @ t)
+    frequency, power = np.fft.rfftfreq(4 * count), np.abs(np.fft.rfft(detrended * _taper(count), 4 * count)) ** 2
+    # The highest frequency has no mirror image to add to its power.
+    power[-1] /= 2
     allowed = (frequency >= _FEWEST_CYCLES / count) & (frequency <= 1 / _SHORTEST_CYCLE)
     for season in known:
         harmonic = np.round(frequency * season)
@@ -48,3 +54,10 @@ def cycle_period(residual: Residual, known: list[float]) -> float:
     peak = frequency[np.where(allowed, weighted, 0).argmax()]
     sides = [weighted[(frequency > low * peak) & (frequency < high * peak)] for low, high in ((1 / 3, 1), (1, 3))]
     return float(1 / peak) if weighted[allowed].max() > _PROMINENCE * max(map(np.median, sides)) else 0.0
+
+
+@functools.lru_cache(maxsize=8)
+def _taper(count: int) -> Values:
+    from scipy.signal import get_window
+
+    return get_window(("tukey", 0.2), count)

@@ -13,6 +13,7 @@ from iigatorch.search.base import Algorithm, Search
 from iigatorch.search.loop import run_search
 from iigatorch.search.minimize import resized
 
+Genes = Float[Tensor, "runs members genes"]
 _BUDGET = {"population": 12, "generations": 15}
 # A gene is a standard normal under the prior. One unit of it moves a variance or a lifetime by this much in logs,
 # and a smoothness by this much.
@@ -34,19 +35,17 @@ def kernel_search(name: str) -> Algorithm:
     return resized(name, **_BUDGET)
 
 
-def fit_parameters(design: Design, algorithm: Algorithm, seed: int) -> tuple[Parameters, Tensors]:
-    """The likeliest parameters of each history on each scale, as [histories, 2], and the search's loss curve."""
-    specification, device = design.specification, design.histories.target.device
-    observations = _searched(design)
+def searched_genes(design: Design, algorithm: Algorithm, seed: int) -> tuple[Float[Tensor, "runs genes"], Tensors]:
+    """The likeliest genes of each history on each scale, and the search's loss curve."""
+    device, observations = design.histories.target.device, _searched(design)
     count = (observations.end - observations.start)[:, None]
 
-    def loss(genes: Float[Tensor, "runs members genes"]) -> Float[Tensor, "runs members"]:
-        system = specification.system(_decoded(genes.double(), specification), design.widths)
-        log_posterior = kalman_filter(observations, system).log_likelihood - genes.double().square().sum(dim=2) / 2
+    def loss(genes: Genes) -> Float[Tensor, "runs members"]:
+        log_posterior = _log_likelihood(design, observations, genes.double()) - genes.double().square().sum(dim=2) / 2
         # The inverse of the evidence per period, which is positive as a fitness must be.
         return (-log_posterior / count).exp()
 
-    genes = len(specification.centre())
+    genes = len(design.specification.centre())
     bound = torch.full((genes,), _WIDEST_GENE, device=device)
 
     def near_the_centre(random: RandomSource, runs: int, population: int) -> Tensor:
@@ -54,24 +53,56 @@ def fit_parameters(design: Design, algorithm: Algorithm, seed: int) -> tuple[Par
 
     search = Search(-bound, bound, len(count), RandomSource(seed, device, period=2), near_the_centre)
     found = run_search(algorithm, loss, search, Monitor())
-    parameters = _decoded(algorithm.estimate(search).double().view(-1, 2, genes), specification)
-    return parameters, {"search": found.history}
+    return algorithm.estimate(search).double(), {"search": found.history}
 
 
-def weight_of_logs(design: Design, parameters: Parameters) -> Float[Tensor, " histories"]:
+def survivors(
+    design: Design, candidates: Float[Tensor, "candidates genes"], count: int
+) -> Float[Tensor, "count genes"]:
+    """So many of the candidates that together suit the histories best, if each history takes its likeliest.
+
+    Each in turn is the one that adds most to the evidence per period.
+    """
+    observations = _searched(design)
+    evidence = _log_likelihood(design, observations, candidates.expand(len(observations.end), -1, -1))
+    evidence = evidence / (observations.end - observations.start)[:, None]
+    best, chosen = torch.full_like(evidence[:, :1], -torch.inf), []
+    for _ in range(count):
+        chosen.append(evidence.maximum(best).sum(dim=0).argmax())
+        best = best.maximum(evidence[:, chosen[-1], None])
+    return candidates[torch.stack(chosen)]
+
+
+def likeliest(design: Design, candidates: Genes) -> tuple[Parameters, Float[Tensor, " histories"]]:
+    """The parameters of each run's likeliest candidate, as [histories, 2], and the weight of each history's logs."""
+    observations = _searched(design)
+    # A history without logs has the same run twice. If their candidates are the same too, one is enough.
+    is_twin = ~design.histories.allows_logs & (candidates[::2] == candidates[1::2]).flatten(1).all(dim=1)
+    is_skipped = torch.stack([torch.zeros_like(is_twin), is_twin], dim=1).flatten()
+    observations = observations._replace(end=torch.where(is_skipped, observations.start, observations.end))
+    by_candidate = _log_likelihood(design, observations, candidates)
+    log_likelihood, best = torch.where(is_skipped[:, None], by_candidate.roll(1, dims=0), by_candidate).max(dim=1)
+    genes = candidates.take_along_dim(best[:, None, None], dim=1).view(len(design.histories), 2, -1)
+    return _decoded(genes, design.specification), _weight_of_logs(design, log_likelihood.view(-1, 2))
+
+
+def _log_likelihood(design: Design, observations: Observations, genes: Genes) -> Float[Tensor, "runs members"]:
+    system = design.specification.system(_decoded(genes, design.specification), design.widths)
+    return kalman_filter(observations, system).log_likelihood
+
+
+def _weight_of_logs(design: Design, log_likelihood: Float[Tensor, "histories 2"]) -> Float[Tensor, " histories"]:
     """sigmoid((Δ/n/clear lead)³), where Δ is the log scale's lead in log evidence over n periods.
 
     It stays near a half unless the seasons clearly multiply, or clearly add.
     """
-    histories, observations, clear_lead = design.histories, _searched(design), design.specification.clear_lead
+    histories, clear_lead = design.histories, design.specification.clear_lead
     if clear_lead is None:
         return histories.target.new_full((len(histories),), 0.5)
-    system = design.specification.system({name: p.reshape(-1, 1) for name, p in parameters.items()}, design.widths)
-    is_used = histories.known & (histories.periods >= observations.start[::2, None])
+    is_used = histories.known & (histories.periods >= _searched(design).start[::2, None])
     count = is_used.sum(dim=1)
     # Both are densities of the target in its own units: undo the scaling, and for logs add log |dg/dy|.
-    per_period = kalman_filter(observations, system).log_likelihood.view(-1, 2) / count[:, None]
-    plain, logs = (per_period - design.spread.log().view(-1, 2)).T
+    plain, logs = (log_likelihood / count[:, None] - design.units.spread.log().view(-1, 2)).T
     lead = logs + histories.log_jacobian(is_used) / count - plain
     return ((lead / clear_lead) ** 3).clamp(-_MOST_LOG_ODDS, _MOST_LOG_ODDS).sigmoid()
 
@@ -80,7 +111,7 @@ def _searched(design: Design) -> Observations:
     return design.observations(max(_SEARCHED_PERIODS, _SEARCHED_LAGS * design.specification.change_lag))
 
 
-def _decoded(genes: Float[Tensor, "runs members genes"], specification: DynamicSpecification) -> Parameters:
+def _decoded(genes: Genes, specification: DynamicSpecification) -> Parameters:
     parameters = {}
     for (name, centre), gene in zip(specification.centre().items(), genes.unbind(dim=2), strict=True):
         kind = name.rpartition(".")[2] if "." in name else "variance"

@@ -37,21 +37,25 @@ class Filtered(NamedTuple):
     """The state in the first period after the history."""
 
 
-def kalman_filter(observations: Observations, system: System) -> Filtered:
+def kalman_filter(observations: Observations, system: System, before: Filtered | None = None) -> Filtered:
+    """`before` is where an earlier call stopped, to go on from there."""
     if observations.target.device.type != "cpu":
-        return reference_filter(observations, system)
+        return reference_filter(observations, system, before)
     from iigatorch.forecasting.models.dynamic.kernels import filter_all
 
-    shape = system.initial.shape
-    found = Filtered(*(system.noise.new_zeros(size) for size in (shape[:2], shape[:2], shape, (*shape, shape[2]))))
-    filter_all(*(part.contiguous().numpy() for part in (*observations, *system, *found)))
+    found = _unfiltered(system) if before is None else Filtered(*(part.contiguous().clone() for part in before))
+    filter_all(*(part.contiguous().numpy() for part in (*observations, *system)), *(part.numpy() for part in found))
     return found
 
 
-def reference_filter(observations: Observations, system: System) -> Filtered:
+def _unfiltered(system: System) -> Filtered:
+    zeros = system.noise.new_zeros(system.noise.shape)
+    return Filtered(zeros, zeros.clone(), system.initial.new_zeros(system.initial.shape), system.initial.diag_embed())
+
+
+def reference_filter(observations: Observations, system: System, before: Filtered | None = None) -> Filtered:
     """The definition, which also serves devices other than the CPU."""
-    mean, covariance = torch.zeros_like(system.initial), system.initial.diag_embed()
-    log_likelihood, squares = torch.zeros_like(system.noise), torch.zeros_like(system.noise)
+    log_likelihood, squares, mean, covariance = before or _unfiltered(system)
     transition, tail = system.persistence.diag_embed(), observations.tail[:, None]
     transition[..., 0, 1] = 1
     for t in range(observations.target.shape[1]):
@@ -63,8 +67,8 @@ def reference_filter(observations: Observations, system: System) -> Filtered:
         error = torch.where(is_known, value - (mean * columns).sum(dim=2), 0.0)
         square = error.square() / variance
         weight = ((tail + 1) / (tail + square)).clamp(max=1) * is_known
-        log_likelihood -= (variance.log() + (tail + 1) * (square / tail).log1p()) / 2 * is_known
-        squares += weight * square
+        log_likelihood = log_likelihood - (variance.log() + (tail + 1) * (square / tail).log1p()) / 2 * is_known
+        squares = squares + weight * square
         step = gain * (weight / variance)[..., None]
         moved = (transition @ (mean + step * error[..., None])[..., None])[..., 0]
         spread = transition @ (covariance - step[..., None] * gain[:, :, None]) @ transition.mT

@@ -1,85 +1,211 @@
-"""The Kalman filter, fused for the CPU. `kalman` holds its definition in torch."""
+"""The Kalman filter, fused for the CPU. `kalman` holds its definition in torch, and the notation.
+
+Updating the covariance in every period would spend most of the time on moving it through memory. So it is left as P₀
+for a block of periods t = 0, 1, …, in which, with Q the disturbance,
+
+    Pₜ = Tᵗ·P₀·Tᵗᵀ + Qₜ − Σₛ₌₀ᵗ⁻¹ (wₛ/sₛ)·uₛ·uₛᵀ        uₛ = Tᵗ⁻ˢ·gₛ        Qₜ = Σₖ₌₀ᵗ⁻¹ Tᵏ·Q·Tᵏᵀ
+
+One matrix product then gives P₀'s part of all the block's gains, and another the next block's P₀.
+"""
 
 from typing import Any
 
 import numpy as np
 from numba import njit
 
-from iigatorch.networks.compiling import cached
+from iigatorch.networks.compiling import cached, inner
+from iigatorch.networks.simd import DOUBLE_LANES, item, load, store, total
 
-# Rows are padded to whole vectors, so that no loop has a remainder.
-_LANES = 8
+_ANY_ORDER = {"reassoc", "contract", "nsz", "arcp"}
+# A product makes this many rows at a time, which fills the registers of AVX2. The block is a multiple of it.
+_ROWS, _BLOCK = 4, 8
+_LEVEL, _SLOPE = 0, 1
 
 
 @cached
-@njit(nogil=True, fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy")
+@njit(nogil=True, fastmath=_ANY_ORDER, error_model="numpy")
 def filter_all(
     target: Any, design: Any, start: Any, end: Any, tail: Any, persistence: Any, disturbance: Any, initial: Any,
     noise: Any, log_likelihood: Any, squares: Any, means: Any, covariances: Any,
 ) -> None:  # fmt: skip
-    """States that are switched off, or whose column is zero in these periods, are left out of the loop."""
+    """The last four hold the state at the start, and are updated. A state that has never had a column is left out."""
     for run in range(target.shape[0]):
         is_seen = np.zeros(design.shape[2], np.bool_)
-        is_seen[:2] = True
+        is_seen[_LEVEL] = is_seen[_SLOPE] = True
         for t in range(start[run], end[run]):
             for i in range(design.shape[2]):
                 is_seen[i] |= design[run, t, i] != 0
-        for member in range(noise.shape[1]):
-            states = np.nonzero(is_seen & (initial[run, member] > 0))[0]
-            size = len(states)
-            width = (size + _LANES - 1) // _LANES * _LANES
-            covariance, vectors = np.zeros((size, width)), np.zeros((6, width))
-            mean, gain, moved, columns, fading, added = (
-                vectors[0],
-                vectors[1],
-                vectors[2],
-                vectors[3],
-                vectors[4],
-                vectors[5],
-            )
-            for i in range(size):
-                covariance[i, i], fading[i] = initial[run, member, states[i]], persistence[run, member, states[i]]
-                added[i] = disturbance[run, member, states[i]]
-            for t in range(start[run], end[run]):
-                gain[:] = 0.0
-                predicted, variance = 0.0, noise[run, member]
-                for i in range(size):
-                    z = columns[i] = design[run, t, states[i]]
-                    if z != 0:
-                        predicted += z * mean[i]
-                        row = covariance[i]
-                        for j in range(width):
-                            gain[j] += z * row[j]
-                for i in range(width):
-                    variance += columns[i] * gain[i]
-                error = weight = 0.0
-                if not np.isnan(target[run, t]):
-                    error = target[run, t] - predicted
-                    square = error * error / variance
-                    weight = min(1.0, (tail[run] + 1) / (tail[run] + square))
-                    log_likelihood[run, member] -= (
-                        np.log(variance) + (tail[run] + 1) * np.log1p(square / tail[run])
-                    ) / 2
-                    squares[run, member] += weight * square
-                # The slope adds to the level, in the mean, the gain and both sides of the covariance.
-                mean[0] += mean[1]
-                gain[0] += gain[1]
-                for j in range(width):
-                    covariance[0, j] += covariance[1, j]
-                for i in range(size):
-                    covariance[i, 0] += covariance[i, 1]
-                step = weight / variance
-                for i in range(width):
-                    moved[i] = gain[i] * fading[i]
-                    mean[i] = mean[i] * fading[i] + moved[i] * step * error
-                for i in range(size):
-                    row, own, scaled = covariance[i], fading[i], moved[i] * step
-                    for j in range(width):
-                        row[j] = own * fading[j] * row[j] - scaled * moved[j]
-                    row[i] += added[i]
+        for member in range(noise.shape[1] if start[run] < end[run] else 0):
             for i in range(design.shape[2]):
-                covariances[run, member, i, i] = initial[run, member, i]
+                is_seen[i] |= covariances[run, member, i, i] != initial[run, member, i]
+        states, periods = np.nonzero(is_seen)[0], max(0, end[run] - start[run])
+        size, width = len(states), (len(states) + DOUBLE_LANES - 1) // DOUBLE_LANES * DOUBLE_LANES
+        columns = _zeros(periods, width)
+        scratch = _zeros(_BLOCK, width), _zeros(_BLOCK, width), _zeros(1, _BLOCK)[0]
+        for t in range(periods):
             for i in range(size):
-                means[run, member, states[i]] = mean[i]
+                columns[t, i] = item(design[run, start[run] + t], states[i])
+        for member in range(noise.shape[1] if periods else 0):
+            covariance, mean, own = _zeros(width, width), _zeros(1, width), _zeros(2, width)
+            fading, added = own[0], own[1]
+            for i in range(size):
+                mean[0, i] = means[run, member, states[i]]
+                fading[i], added[i] = persistence[run, member, states[i]], disturbance[run, member, states[i]]
+                for j in range(size):
+                    covariance[i, j] = item(covariances[run, member, states[i]], states[j])
+            values = target[run, start[run] : end[run]]
+            block = _over_a_block(fading, added)
+            sums = _filter(values, columns, size, block, noise[run, member], tail[run], mean, covariance, scratch)
+            log_likelihood[run, member] += sums[0]
+            squares[run, member] += sums[1]
+            for i in range(size):
+                means[run, member, states[i]] = mean[0, i]
                 for j in range(size):
                     covariances[run, member, states[i], states[j]] = covariance[i, j]
+
+
+@inner(fastmath=_ANY_ORDER)
+def _filter(
+    values: Any,
+    columns: Any,
+    size: int,
+    block: Any,
+    noise: float,
+    tail: float,
+    mean: Any,
+    covariance: Any,
+    scratch: Any,
+) -> tuple[float, float]:
+    """Updates the mean and the covariance, and gives the log likelihood and the squares."""
+    (powers, disturbed, corners), (gains, factors, steps) = block, scratch
+    width, fading = mean.shape[1], powers[1]
+    log_likelihood = squares = 0.0
+    for first in range(0, len(values), _BLOCK):
+        count = min(_BLOCK, len(values) - first)
+        for t in range(count):
+            for j in range(0, width, DOUBLE_LANES):
+                store(factors, t * width + j, load(powers, t * width + j) * load(columns, (first + t) * width + j))
+            factors[t, _SLOPE] += corners[t, 0] * columns[first + t, _LEVEL]
+        for t in range(_BLOCK):
+            for i in range(width):
+                gains[t, i] = 0
+        _add_product(gains, _BLOCK, factors, (width, 1), covariance, size)
+        for t in range(count):
+            predicted, variance = _gain(t, columns, first + t, gains, steps, mean, powers, disturbed, corners)
+            error = weight = 0.0
+            if not np.isnan(values[first + t]):
+                error = values[first + t] - predicted
+                square = error * error / (variance + noise)
+                weight = min(1.0, (tail + 1) / (tail + square))
+                log_likelihood -= (np.log(variance + noise) + (tail + 1) * np.log1p(square / tail)) / 2
+                squares += weight * square
+            steps[t] = weight / (variance + noise)
+            for j in range(0, width, DOUBLE_LANES):
+                store(mean, j, load(mean, j) + load(gains, t * width + j) * (steps[t] * error))
+            _advance(mean, 0, fading)
+            for s in range(t + 1):
+                _advance(gains, s, fading)
+        _advance_covariance(covariance, size, count, powers, disturbed, corners)
+        for s in range(count):
+            for j in range(0, width, DOUBLE_LANES):
+                store(factors, s * width + j, load(gains, s * width + j) * -steps[s])
+        _add_product(covariance, size, factors, (1, width), gains, count)
+    return log_likelihood, squares
+
+
+@njit(nogil=True)
+def _zeros(rows: int, width: int) -> Any:
+    """Aligned: a vector that straddles two cache lines takes twice as long."""
+    zeros = np.zeros(rows * width + 8)
+    first = np.int64((64 - zeros.ctypes.data % 64) % 64 // 8)
+    return zeros[first : first + rows * width].reshape(rows, width)
+
+
+@njit(nogil=True)
+def _over_a_block(fading: Any, added: Any) -> tuple[Any, Any, Any]:
+    """The diagonals of Tᵗ and Qₜ, and the one element of each beside it, which ties the level to the slope."""
+    powers, disturbed, corners = _zeros(_BLOCK + 1, len(fading)), _zeros(_BLOCK + 1, len(fading)), _zeros(_BLOCK + 1, 2)
+    for i in range(len(fading)):
+        powers[0, i] = 1
+    for t in range(_BLOCK):
+        for i in range(len(fading)):
+            powers[t + 1, i] = powers[t, i] * fading[i]
+            disturbed[t + 1, i] = disturbed[t, i] + added[i] * powers[t, i] * powers[t, i]
+        disturbed[t + 1, _LEVEL] += added[_SLOPE] * corners[t, 0] * corners[t, 0]
+        corners[t + 1, 0] = corners[t, 0] * fading[_LEVEL] + powers[t, _SLOPE]
+        corners[t + 1, 1] = corners[t, 1] + added[_SLOPE] * corners[t, 0] * powers[t, _SLOPE]
+    return powers, disturbed, corners
+
+
+@inner(fastmath=_ANY_ORDER)
+def _gain(
+    t: int, columns: Any, period: int, gains: Any, steps: Any, mean: Any, powers: Any, disturbed: Any, corners: Any
+) -> tuple[float, float]:
+    """Turns row t of `gains` from P₀·Tᵗᵀ·z into g. The rows before it are the u. Gives zᵀx and zᵀg."""
+    width = mean.shape[1]
+    own, z = t * width, period * width
+    of_level = corners[t, 0] * gains[t, _SLOPE] + corners[t, 1] * columns[period, _SLOPE]
+    for j in range(0, width, DOUBLE_LANES):
+        moved = load(gains, own + j) * load(powers, own + j)
+        store(gains, own + j, moved + load(disturbed, own + j) * load(columns, z + j))
+    gains[t, _LEVEL] += of_level
+    gains[t, _SLOPE] += corners[t, 1] * columns[period, _LEVEL]
+    for s in range(t):
+        share = steps[s] * _dot(gains, s * width, columns, z, width)
+        for j in range(0, width, DOUBLE_LANES):
+            store(gains, own + j, load(gains, own + j) - load(gains, s * width + j) * share)
+    return _dot(mean, 0, columns, z, width), _dot(gains, own, columns, z, width)
+
+
+@inner(fastmath=_ANY_ORDER, inline="always")
+def _dot(left: Any, left_start: int, right: Any, right_start: int, width: int) -> Any:
+    sums = load(left, left_start) * load(right, right_start)
+    for j in range(DOUBLE_LANES, width, DOUBLE_LANES):
+        sums = sums + load(left, left_start + j) * load(right, right_start + j)
+    return total(sums)
+
+
+@inner(fastmath=_ANY_ORDER, inline="always")
+def _advance(rows: Any, row: int, fading: Any) -> None:
+    """v ← T·v for one row."""
+    first, slope = row * len(fading), rows[row, _SLOPE]
+    for j in range(0, len(fading), DOUBLE_LANES):
+        store(rows, first + j, load(rows, first + j) * load(fading, j))
+    rows[row, _LEVEL] += slope
+
+
+@inner(fastmath=_ANY_ORDER)
+def _advance_covariance(covariance: Any, size: int, t: int, powers: Any, disturbed: Any, corners: Any) -> None:
+    """P ← Tᵗ·P·Tᵗᵀ + Qₜ. The level never fades, so the slope can be added to it first."""
+    width = covariance.shape[1]
+    for i in range(size):
+        covariance[i, _LEVEL] += corners[t, 0] * covariance[i, _SLOPE]
+    for i in range(size):
+        covariance[_LEVEL, i] += corners[t, 0] * covariance[_SLOPE, i]
+    for i in range(size):
+        for j in range(0, width, DOUBLE_LANES):
+            store(
+                covariance, i * width + j, load(covariance, i * width + j) * load(powers, t * width + j) * powers[t, i]
+            )
+        covariance[i, i] += disturbed[t, i]
+    covariance[_LEVEL, _SLOPE] += corners[t, 1]
+    covariance[_SLOPE, _LEVEL] += corners[t, 1]
+
+
+@inner(fastmath=_ANY_ORDER)
+def _add_product(result: Any, rows: int, left: Any, strides: tuple[int, int], right: Any, depth: int) -> None:
+    """result += left·right, for a left of [rows, depth] with these strides. The sums stay in registers."""
+    width, (down, across) = result.shape[1], strides
+    for j in range(0, width, DOUBLE_LANES):
+        for i in range(0, rows, _ROWS):
+            at = i * width + j
+            a, b = load(result, at), load(result, at + width)
+            c, d = load(result, at + 2 * width), load(result, at + 3 * width)
+            for k in range(depth):
+                vector, row = load(right, k * width + j), i * down + k * across
+                a, b = a + vector * item(left, row), b + vector * item(left, row + down)
+                c, d = c + vector * item(left, row + 2 * down), d + vector * item(left, row + 3 * down)
+            store(result, at, a)
+            store(result, at + width, b)
+            store(result, at + 2 * width, c)
+            store(result, at + 3 * width, d)

@@ -1,28 +1,30 @@
 """The odd periods of a long history: spikes in its robust residual, and closures."""
 
+from collections.abc import Callable
+
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool
 
 from iigatorch.forecasting.data.panel import Values
-from iigatorch.forecasting.models.dynamic.residual import NOTABLE, ODD, Residual
+from iigatorch.forecasting.models.dynamic.residual import NOTABLE, ODD, Residual, bridged
 from iigatorch.series.zeros import SPARSE_SHARE, mostly_zeros
 
 
-def expected_values(target: Values, residual: Residual, is_special: Bool[np.ndarray, " periods"], day: int) -> Values:
+def expected_values(
+    target: Values, residual_of: Callable[[], Residual], is_special: Bool[np.ndarray, " periods"], day: int
+) -> Values:
     """What each odd period would have been, and NaN for the others. `day` is the periods in one."""
     closed = _long_closures(target, day)
     if mostly_zeros(target[~closed], SPARSE_SHARE):
         return np.full_like(target, np.nan)
+    residual = residual_of()
     is_odd = (np.abs(residual.score) > ODD) & ~is_special
     is_odd[_start_of_final_shift(residual.score, day) :] = False
     # Nor can the median follow the first rise of a launch.
     is_odd[: len(target) - _start_of_final_shift(residual.score[::-1], day)] = False
     expected = np.where(is_odd, residual.expected, np.nan)
     if closed.any():
-        expected[closed] = (
-            pd.Series(residual.expected).mask(closed | (target == 0)).interpolate(limit_direction="both")[closed]
-        )
+        expected[closed] = bridged(np.where(target == 0, np.nan, residual.expected))[closed]
     return expected
 
 

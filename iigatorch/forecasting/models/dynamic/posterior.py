@@ -24,10 +24,14 @@ class Posterior:
     variance_factor: Float[Tensor, "runs 1"]
 
     @classmethod
-    def of(cls, design: Design, parameters: Parameters) -> "Posterior":
+    def of(cls, design: Design, parameters: Parameters, before: Filtered | None = None) -> "Posterior":
+        """`before` is the state after the design's first period, which then only gives the drivers' lags."""
         by_member = {name: values.reshape(-1, 1) for name, values in parameters.items()}
         system = design.specification.system(by_member, design.widths)
-        return cls(design, system, kalman_filter(design.observations(), system), torch.ones_like(system.noise))
+        observations = design.observations()
+        if before is not None:
+            observations = observations._replace(start=observations.start + 1)
+        return cls(design, system, kalman_filter(observations, system, before), torch.ones_like(system.noise))
 
     @classmethod
     def untrained(cls, design: Design) -> "Posterior":
@@ -45,7 +49,7 @@ class Posterior:
 
     def forecast(self, horizon: int, weight_of_logs: Float[Tensor, " histories"], query: Query) -> Forecasts:
         """On each run's own scale. The design must hold the future drivers."""
-        design, allows_logs = self.design, self.design.histories.allows_logs
+        design, allows_logs = self.design, self.design.units.histories.allows_logs
         predictive = Predictive(self._future_columns(horizon, query.has_seasons), self.system, self.state)
         covariance = predictive.covariance(design.widths) * self.variance_factor[..., None] if query.is_joint else None
         in_filter_units = Forecasts(
@@ -55,12 +59,12 @@ class Posterior:
             torch.stack([torch.zeros_like(allows_logs), allows_logs], dim=1)[..., None],
             None if covariance is None else _by_history(covariance),
         )
-        return in_filter_units.rescaled(_by_history(design.spread), design.scales.target_moments.centre)
+        return in_filter_units.rescaled(_by_history(design.units.spread), design.units.scales.target_moments.centre)
 
     def variance_from_drivers(self, deviation: FutureDrivers) -> Ahead:
         """Σₖ (deviationₖ·slopeₖ)² on each run's own scale: the drivers' errors count as independent."""
-        slopes = self._responses / by_run(self.design.histories.typical_change[:, 0]).clamp(min=1e-300)
-        return _by_history((by_run(deviation) * (slopes * self.design.spread)[:, None]).square().sum(dim=2))
+        slopes = self._responses / by_run(self.design.units.histories.typical_change[:, 0]).clamp(min=1e-300)
+        return _by_history((by_run(deviation) * (slopes * self.design.units.spread)[:, None]).square().sum(dim=2))
 
     def effects(self, weight_of_logs: Float[Tensor, " histories"]) -> Float[Tensor, "histories drivers 3"]:
         """A typical change of each driver, its effect by the latest coefficients, and the effect's deviation.
@@ -71,7 +75,7 @@ class Posterior:
         histories, gradients, weight = self.design.histories, self._gradients, _weights(weight_of_logs)
         # dy = y·d(log y)
         level = torch.where(histories.allows_logs, histories.target.nanmean(dim=1), 1.0)
-        unit = torch.stack([torch.ones_like(level), level], dim=1)[..., None] * _by_history(self.design.spread)
+        unit = torch.stack([torch.ones_like(level), level], dim=1)[..., None] * _by_history(self.design.units.spread)
         by_scale = _by_history(self._responses) * unit
         variance = _by_history(((gradients @ self.state.covariance[:, 0]) * gradients).sum(dim=2)) * unit.square()
         effect = (by_scale * weight).sum(dim=1)
@@ -80,7 +84,7 @@ class Posterior:
 
     def _future_columns(self, horizon: int, has_seasons: bool) -> Float[Tensor, "runs horizon states"]:
         design = self.design
-        columns = design.observations().design.take_along_dim(by_run(design.histories.future(horizon))[..., None], 1)
+        columns = design.columns.take_along_dim(by_run(design.histories.future(horizon))[..., None], 1)
         if has_seasons:
             return columns
         terms = zip(design.specification.terms, design.widths, strict=True)
@@ -98,9 +102,9 @@ class Posterior:
 
         Column j of a drivers' term depends on driver j modulo their number alone, so all drivers move at once.
         """
-        design, histories = self.design, self.design.histories
+        design, histories = self.design, self.design.units.histories
         change = histories.typical_change.expand_as(histories.drivers)
-        up, down = (design.inputs(histories.moved_drivers(side * change)) for side in (0.5, -0.5))
+        up, down = (design.units.driver_inputs(histories.moved_drivers(side * change)) for side in (0.5, -0.5))
         mean_over_past = by_run(histories.past / histories.length[:, None]).to(change.dtype)[:, None]
         runs, drivers = len(mean_over_past), torch.arange(change.shape[2], device=change.device)
         # The level and the slope come first, and depend on no driver.

@@ -6,7 +6,6 @@ A running median follows a lasting shift and ignores a spike, so the residual fr
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 
 from iigatorch.forecasting.data.panel import Values
@@ -25,6 +24,32 @@ class Residual(NamedTuple):
     deseasonalised: Values
 
 
+class Groups:
+    """The periods that have the same label. It does what pandas does, at a tenth of the cost for one history."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        order = np.argsort(labels, kind="stable")
+        starts = np.flatnonzero(np.diff(labels[order], prepend=labels[order[0]] - 1))
+        self.labels, self.sizes = labels[order[starts]], np.diff(starts, append=len(labels))
+        self.of, self._place = np.empty((2, len(labels)), dtype=int)
+        self.of[order] = np.arange(len(starts)).repeat(self.sizes)
+        self._place[order] = np.arange(len(labels)) - starts.repeat(self.sizes)
+
+    def neighbours(self, values: Values, below: float, above: float) -> tuple[np.ndarray, np.ndarray]:
+        """In each group, the value at or just below one quantile, and that at or just above another."""
+        table = np.full((len(self.sizes), self.sizes.max()), np.inf)
+        table[self.of, self._place] = values
+        table.sort(axis=1)
+        rows, last = np.arange(len(table)), self.sizes - 1
+        return table[rows, (below * last).astype(int)], table[rows, np.ceil(above * last).astype(int)]
+
+
+def bridged(values: Values) -> Values:
+    """With a line across each gap, and the nearest value at either end."""
+    is_known = np.isfinite(values)
+    return values if is_known.all() else np.interp(np.arange(len(values)), np.flatnonzero(is_known), values[is_known])
+
+
 def robust_residual(
     target: Values, drivers: Float[np.ndarray, "periods drivers"], slots: Int[np.ndarray, " periods"]
 ) -> Residual:
@@ -33,27 +58,32 @@ def robust_residual(
 
     in_logs = np.nanmin(target) >= 0 and np.nanmax(target) > 0
     added = lift(target, LIFT)
-    values = pd.Series(np.log(target + added) if in_logs else target).interpolate(limit_direction="both").to_numpy()
-    window = min(max(57, 2 * len(np.unique(slots)) + 1), len(values) // 2 * 2 - 1)
+    values = bridged(np.log(target + added) if in_logs else target)
+    by_slot = Groups(slots)
+    window = min(max(57, 2 * len(by_slot.labels) + 1), len(values) // 2 * 2 - 1)
     level, explained = median_filter(values, window, mode="mirror"), np.zeros_like(values)
     for _ in range(2):
-        season = _by_slot(values - level - explained, slots)
+        season = _medians(values - level - explained, by_slot)
         explained = _robust_fit(drivers, values - level - season)
         level = median_filter(values - season - explained, window, mode="mirror")
     fitted = level + season + explained
     misses = np.abs(values - fitted)
     # Quiet hours are noisier in logs. The upper quartile serves where most residuals are exactly zero.
-    spread = np.maximum(_by_slot(misses, slots), max(np.median(misses), np.quantile(misses, 0.75) / 1.7)) / _NORMAL_MAD
+    median, upper_quartile = np.interp([0.5, 0.75], np.linspace(0, 1, len(misses)), np.sort(misses))
+    spread = np.maximum(_medians(misses, by_slot), max(median, upper_quartile / 1.7)) / _NORMAL_MAD
     # A slot that was seen once or twice has no usual value to differ from.
-    can_be_judged = np.isfinite(target) & (np.bincount(slots)[slots] >= _FEWEST_IN_A_SLOT)
+    can_be_judged = np.isfinite(target) & (by_slot.sizes[by_slot.of] >= _FEWEST_IN_A_SLOT)
     score = np.where(can_be_judged, (values - fitted) / np.maximum(spread, 1e-9), 0.0)
     return Residual(np.exp(fitted) - added if in_logs else fitted, score, values - season - explained)
 
 
-def _by_slot(values: Values, slots: Int[np.ndarray, " periods"]) -> Values:
-    """Each slot's median; the common one for a slot seen too seldom."""
-    groups = pd.Series(values).groupby(slots)
-    return np.where(groups.transform("size") >= _FEWEST_IN_A_SLOT, groups.transform("median"), np.median(values))
+def _medians(values: Values, by_slot: Groups) -> Values:
+    """Each period's slot's median; the common one for a slot seen too seldom."""
+    lower, upper = by_slot.neighbours(values, 0.5, 0.5)
+    medians, is_rare = (lower + upper) / 2, by_slot.sizes < _FEWEST_IN_A_SLOT
+    if is_rare.any():
+        medians[is_rare] = np.median(values)
+    return medians[by_slot.of]
 
 
 def _robust_fit(drivers: Float[np.ndarray, "periods drivers"], values: Values) -> Values:

@@ -11,7 +11,7 @@ from torch import Tensor
 Parameters = dict[str, Tensor]
 """Variances, lifetimes and smoothnesses by name, all of one shape."""
 Inputs = dict[str, Tensor]
-"""By name, each [histories, periods, columns]. A phase has one column, in turns."""
+"""By name, each [rows, periods, columns]. A phase has one column, in turns."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,13 @@ class Term:
     least_history: int = 0
     """The term is off in a shorter history."""
 
-    def columns(self, inputs: Inputs) -> Float[Tensor, "histories periods columns"]:
-        waves = [inputs["one"]] if self.with_mean else []
-        if self.phase:
-            harmonics = torch.arange(1, self.harmonics + 1, device=inputs["one"].device)
-            angles = 2 * math.pi * inputs[self.phase] * harmonics
-            waves += [angles.cos(), angles.sin()]
-        return (inputs[self.factor or "one"][..., None] * torch.cat(waves, dim=2)[:, :, None]).flatten(2)
+    def columns(self, inputs: Inputs) -> Float[Tensor, "rows periods columns"]:
+        factor = inputs[self.factor or "one"]
+        if not self.phase:
+            return factor
+        angles = 2 * math.pi * inputs[self.phase] * torch.arange(1, self.harmonics + 1, device=factor.device)
+        waves = [angles.new_ones(*angles.shape[:2], int(self.with_mean)), angles.cos(), angles.sin()]
+        return (factor[..., None] * torch.cat(waves, dim=2)[:, :, None]).flatten(2)
 
     def variances(self, parameters: Parameters, columns: int) -> Float[Tensor, "runs members columns"]:
         """The waves of one factor share the variance."""

@@ -42,7 +42,7 @@ from iigatorch.forecasting.models.network.untrained import residual_forecast
 from iigatorch.forecasting.models.odd_periods import confirmed, yearly
 from iigatorch.forecasting.models.scales import Scales
 from iigatorch.forecasting.settings import ForecastSettings
-from iigatorch.persistence.schema import Schema
+from iigatorch.persistence.schema import Field, Schema
 from iigatorch.series.zeros import LIFT, SPARSE_SHARE, are_counts, lift, mostly_zeros
 from iigatorch.training.recipe import Recipe
 
@@ -72,7 +72,7 @@ class NetworkModel(Model[Members]):
     own_settings: ClassVar[tuple[str, ...]] = ("members", "hidden", "optimizer")
     # Older periods add nothing that it can use, and each costs more than the last.
     usual_history: ClassVar[int] = 300
-    field_schemas: ClassVar[dict[str, Schema]] = {"prior": PRIOR}
+    field_schemas: ClassVar[dict[str, Schema | Field]] = {"prior": PRIOR}
     state_schema: ClassVar[Schema] = MEMBERS
 
     @classmethod
@@ -89,7 +89,7 @@ class NetworkModel(Model[Members]):
         calendar, has_drivers = panel.calendar, panel.driver_columns > 0
         season = int(settings.seasons[0]) if settings.seasons else calendar.season_length
         prior = Prior.for_season(season, any(_needs_calm(series.target) for series in panel), has_drivers)
-        leap_weeks = LeapWeeks() if (calendar.unit, calendar.step, season) == ("day", 7, 52) else None
+        leap_weeks = LeapWeeks() if calendar.is_weekly and season == 52 else None
         return cls(season, prior, settings.hidden, settings.members, has_drivers, leap_weeks)
 
     def as_of(self, pasts: Iterable[Series]) -> Self:

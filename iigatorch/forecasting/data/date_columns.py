@@ -1,4 +1,4 @@
-"""What the dates tell the dynamic regression of days and their parts: phases, weekdays and holidays as columns."""
+"""What the dates of days and their parts tell a model: phases, weekdays and holidays as columns."""
 
 from dataclasses import dataclass
 
@@ -34,6 +34,18 @@ class DateColumns:
     def of(cls, holidays: Holidays | None) -> "DateColumns":
         feasts = holidays.moving_feasts if holidays else []
         return cls(tuple(tuple(firsts.tolist()) for firsts, is_major in feasts if is_major))
+
+    def from_each(
+        self, calendar: Calendar, starts: set[float], periods: int, holidays: Holidays | None
+    ) -> dict[float, Columns]:
+        """The columns of so many periods from each start."""
+        first = min(starts)
+        skipped = {start: round((start - first) / calendar.step) for start in starts}
+        found = self.columns(calendar, first + calendar.step * np.arange(max(skipped.values()) + periods), holidays)
+        return {
+            start: {name: own[count : count + periods] for name, own in found.items()}
+            for start, count in skipped.items()
+        }
 
     def columns(self, calendar: Calendar, ordinals: Ordinals, holidays: Holidays | None) -> Columns:
         """A day off counts as a Sunday, and a weekend day that is worked as a Wednesday."""

@@ -1,0 +1,93 @@
+"""Working through a panel a batch of series at a time, in this process or on Ray, and going on after a stop."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+
+from iigatorch.core.monitor import Monitor, Tensors, prefixed
+from iigatorch.core.workers import run_all
+from iigatorch.forecasting.fit.cases import Case, Plan
+from iigatorch.forecasting.fit.weigh import Evidence
+from iigatorch.forecasting.models.batches import batches
+from iigatorch.forecasting.models.states import combined, mapped, stacked
+from iigatorch.forecasting.schema import BACKTESTS
+from iigatorch.persistence.schema import Array, Arrays, ByName, Record
+
+
+@dataclass(frozen=True)
+class BatchResult:
+    state: Any
+    effects: Float[np.ndarray, "series drivers 3"]
+    curves: dict[str, np.ndarray]
+    evidence: Evidence
+    outliers: Float[np.ndarray, "outliers 3"]
+
+
+def in_batches(
+    work: Callable[[Sequence[Case], Plan], BatchResult],
+    cases: Sequence[Case],
+    plan: Plan,
+    ray_address: str | None,
+    monitor: Monitor,
+) -> BatchResult:
+    """All the results, in the order of the series. Each snapshot holds the batches since the one before."""
+    lengths, drivers = [len(case.series.target) for case in cases], len(plan.can_be_unknown)
+    places = batches(
+        plan.model, lengths, drivers, 1 + plan.training.settings.backtests, plan.context.rules.batch_elements
+    )
+    schema, saved = _schema(plan), monitor.begin("batches", len(places))
+    results = _restored(saved or {}, schema)
+    kept = len(results)
+
+    def snapshot() -> Tensors:
+        nonlocal kept
+        first, kept = kept, len(results)
+        return {
+            name: value
+            for place in range(first, kept)
+            for name, value in _stored(results[place], place, schema).items()
+        }
+
+    calls = [([cases[place] for place in batch], plan) for batch in places[len(results) :]]
+    monitor.advance(len(results), snapshot)
+    for result in run_all(work, calls, ray_address, plan.context.device.type == "cuda"):
+        results.append(result)
+        monitor.advance(len(results), snapshot)
+    monitor.end(snapshot)
+
+    whole, order = combined(results, stacked), np.argsort(np.concatenate(places))
+    by_series = mapped(replace(whole, outliers=order), lambda rows: rows[order])
+    return replace(by_series, outliers=whole.outliers[np.argsort(whole.outliers[:, 0], kind="stable")])
+
+
+def _schema(plan: Plan) -> Record:
+    rows = Array("rows ...")
+    names = ("corrections", "actual", "origins", "scales", "are_means", "are_rounded")
+    evidence = Record(Evidence, results=BACKTESTS, **dict.fromkeys(names, rows))
+    return Record(
+        BatchResult, state=plan.model.state_schema, effects=rows, curves=ByName(rows), evidence=evidence, outliers=rows
+    )
+
+
+def _stored(result: BatchResult, place: int, schema: Record) -> Tensors:
+    arrays: Arrays = {}
+    document = json.dumps(schema.write(result, arrays, "")).encode()
+    arrays["document"] = np.frombuffer(document, dtype=np.uint8).copy()
+    return prefixed(f"{place}/", {name: torch.from_numpy(array) for name, array in arrays.items()})
+
+
+def _restored(saved: Tensors, schema: Record) -> list[BatchResult]:
+    """The batches from the first on, up to any that is missing."""
+    by_batch: dict[int, Arrays] = {}
+    for key, tensor in saved.items():
+        place, _, name = key.partition("/")
+        by_batch.setdefault(int(place), {})[name] = tensor.cpu().numpy()
+    found: list[BatchResult] = []
+    while arrays := by_batch.get(len(found)):
+        found.append(schema.read(json.loads(arrays["document"].tobytes()), arrays))
+    return found

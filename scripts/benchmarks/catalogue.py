@@ -1,0 +1,88 @@
+"""The time to forecast many series, beside AutoETS and one LightGBM, and a whole catalogue from file to report.
+
+python scripts/benchmarks/catalogue.py FOLDER [--tables pasta_days ...]
+python scripts/benchmarks/catalogue.py --command 30000
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import torch
+from catalogue_tables import daily_catalogue
+from published_tasks import pasta
+from threadpoolctl import threadpool_limits
+
+from iigatorch import Forecaster
+
+_NIXTLA = {"id_col": "series", "time_col": "time", "target_col": "y"}
+_HORIZONS, _SEASONS = {"D": 28, "W-WED": 13}, {"D": 7, "W-WED": 52}
+
+
+def ours(table: pd.DataFrame, frequency: str) -> pd.DataFrame:
+    return Forecaster().fit(table, "y", "time", "series", horizon=_HORIZONS[frequency]).predict()
+
+
+def auto_ets(table: pd.DataFrame, frequency: str) -> pd.DataFrame:
+    from statsforecast import StatsForecast, models
+
+    model = StatsForecast([models.AutoETS(season_length=_SEASONS[frequency])], frequency)
+    return model.forecast(_HORIZONS[frequency], table, level=[80], **_NIXTLA)
+
+
+def lightgbm(table: pd.DataFrame, frequency: str) -> pd.DataFrame:
+    from lightgbm import LGBMRegressor
+    from mlforecast import MLForecast
+    from mlforecast.lag_transforms import RollingMean
+
+    model = MLForecast(
+        [LGBMRegressor(n_estimators=300, verbosity=-1, n_jobs=1)],
+        frequency,
+        lags=[1, 2, 3, 7, 14, 21, 28],
+        lag_transforms={1: [RollingMean(7), RollingMean(28)]},
+        date_features=["dayofweek", "month"],
+    )
+    return model.fit(table, **_NIXTLA).predict(_HORIZONS[frequency])
+
+
+def side_by_side(folder: Path, wanted: list[str] | None) -> None:
+    """Each on one core, after a warm-up on a few series. The peers need a value in every period, so all get zeros."""
+    torch.set_num_threads(1)
+    days, weeks = (table.fillna({"y": 0}) for table in pasta(folder))
+    tables = {"pasta_days": (days, "D"), "pasta_weeks": (weeks, "W-WED"), "simulated": (daily_catalogue(3000), "D")}
+    for name in wanted or tables:
+        (table, frequency), seconds = tables[name], {}
+        for contestant in (ours, lightgbm) if name == "simulated" else (ours, auto_ets, lightgbm):
+            with threadpool_limits(1):
+                contestant(table[table["series"].isin(table["series"].unique()[:2])], frequency)
+                started = time.perf_counter()
+                contestant(table, frequency)
+            seconds[contestant.__name__] = round(time.perf_counter() - started, 1)
+        print(f"{name}, {table['series'].nunique():,} series, in seconds: {seconds}", flush=True)
+
+
+def whole_command(series: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        daily_catalogue(series).to_csv(Path(folder, "sales.csv"), index=False)
+        command = [sys.executable, "-m", "iigatorch", "forecast", "sales.csv", "horizon=28", "output_dir=run"]
+        started = time.perf_counter()
+        subprocess.run(command, cwd=folder, check=True)
+        minutes, peak = (time.perf_counter() - started) / 60, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+        print({path.name: f"{path.stat().st_size / 1e6:.1f} MB" for path in Path(folder, "run").iterdir()})
+        print(f"{series:,} series: {minutes:.1f} minutes and {peak / 1e6:.1f} GB")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?")
+    parser.add_argument("--tables", nargs="+")
+    parser.add_argument("--command", type=int, metavar="SERIES")
+    options = parser.parse_args()
+    whole_command(options.command) if options.command else side_by_side(options.folder, options.tables)

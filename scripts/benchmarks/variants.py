@@ -1,0 +1,23 @@
+"""A fitted forecaster with each of its models alone, for ablations that need no second fit."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from iigatorch import Forecaster
+
+TOGETHER, PER_SERIES, NETWORK = "together", "per-series model alone", "pooled network alone"
+
+
+def variants(model: Forecaster) -> dict[str, Forecaster]:
+    """The network alone is missing where the table is too small for it."""
+    state = model.state_
+    states = {TOGETHER: state, PER_SERIES: replace(state, blend=None)}
+    if state.blend:
+        unbounded = replace(state.rules, pool=replace(state.rules.pool, network_reach=None))
+        states[NETWORK] = replace(state, blend=replace(state.blend, weights=np.ones(2)), rules=unbounded)
+    found = {name: copy.copy(model) for name in states}
+    for name, own in states.items():
+        found[name]._state = own
+    return found

@@ -80,3 +80,10 @@ def _shapes_checked_in_the_cores_own_tests(request):
     """Elsewhere the checks would only repeat themselves, and they make small fits several times as slow."""
     checked = ("search", "finetune", "networks", "training", "models")
     config.update("jaxtyping_disable", request.path.parent.name not in checked)
+
+
+@pytest.fixture
+def small_catalogues(monkeypatch):
+    """A few short daily series then share their search and get the pooled network."""
+    monkeypatch.setattr("iigatorch.forecasting.models.dynamic.model._FEWEST_TO_SHARE", 4)
+    monkeypatch.setattr("iigatorch.forecasting.models.pooled.scope._FEWEST_DAYS", 0)

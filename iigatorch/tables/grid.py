@@ -52,10 +52,13 @@ def grid_from_text(text: str, options: ReadOptions, source: str, file: Path | No
     delimiter, text = find_delimiter(text, options.delimiter)
     lines = text.count("\n") or text.count("\r")
     widest = max((line.count(delimiter) for line in text[:_END_CHARACTERS].splitlines()), default=0)
-    require_table_size(lines - 1, 1 if delimiter == SPACES else widest + 1, source)
+    rows, columns = lines - 1, 1 if delimiter == SPACES else widest + 1
+    require_table_size(rows, columns, source, in_bulk=True)
     is_large = len(text) > LARGE_TEXT and delimiter != SPACES
-    grid = _large_grid(text, file, lines, delimiter, options, source) if is_large else None
-    return grid or grid_from_rows(list(split_rows(text, delimiter, source)), options, source, delimiter)
+    if is_large and (grid := _large_grid(text, file, lines, delimiter, options, source)):
+        return grid
+    require_table_size(rows, columns, f"{source} is irregular, as with a row of totals or text among numbers. It")
+    return grid_from_rows(list(split_rows(text, delimiter, source)), options, source, delimiter)
 
 
 def _large_grid(

@@ -98,7 +98,7 @@ def _parquet_grid(raw: bytes, source: str) -> Grid:
         raise InputError(f"{source} is a Parquet file, which needs pyarrow: pip install pyarrow") from None
     try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(raw))
-        require_table_size(file.metadata.num_rows, file.metadata.num_columns, source)
+        require_table_size(file.metadata.num_rows, file.metadata.num_columns, source, in_bulk=True)
         frame = file.read().to_pandas()
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"{source} is a damaged Parquet file ({error}).") from None

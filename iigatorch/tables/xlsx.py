@@ -5,7 +5,7 @@ import zipfile
 from xml.etree import ElementTree
 
 from iigatorch.core.errors import InputError
-from iigatorch.core.limits import MAX_FILE_BYTES, require_table_size
+from iigatorch.core.limits import MAX_WORKBOOK_BYTES, require_table_size
 from iigatorch.tables.rows import UNCALCULATED
 
 _CELL_ADDRESS = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
@@ -15,8 +15,10 @@ _FORMULA, _VALUE = re.compile(rb"<(?:\w+:)?f[ >/]"), re.compile(rb"<(?:\w+:)?v>(
 
 def require_sane_size(archive: zipfile.ZipFile, source: str) -> None:
     """A small file can unpack to a huge one, and a sheet is held as a full grid up to its last cell."""
-    if (size := sum(entry.file_size for entry in archive.infolist())) > MAX_FILE_BYTES:
-        raise InputError(f"{source} unpacks to {size / 2**30:.1f} GB, and the limit is {MAX_FILE_BYTES / 2**30:g} GB.")
+    if (size := sum(entry.file_size for entry in archive.infolist())) > MAX_WORKBOOK_BYTES:
+        raise InputError(
+            f"{source} unpacks to {size / 2**30:.1f} GB, and the limit is {MAX_WORKBOOK_BYTES / 2**30:g} GB."
+        )
     for name in archive.namelist():
         if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
             rows = columns = 0

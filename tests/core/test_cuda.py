@@ -1,6 +1,7 @@
 """Whole commands and fits on a pretend GPU. This finds misplaced tensors; it says nothing of a real one's numbers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from fake_cuda import FakeCuda
@@ -69,6 +70,18 @@ def test_a_forecast_on_the_gpu_opens_on_the_cpu(gpu, case):
     np.testing.assert_allclose(on_cpu, result.csv("forecast")["forecast"], rtol=1e-5)
     np.testing.assert_allclose(on_cpu, load(path, device="cuda").predict()["forecast"], rtol=1e-5)
     assert gpu.calls > calls
+
+
+@pytest.mark.usefixtures("small_catalogues")
+def test_a_shared_search_and_the_pooled_network_run_on_the_gpu(gpu):
+    random, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=40)
+    table = pd.DataFrame({"shop": np.repeat(list("abcd"), 40), "t": np.tile(days, 4), "x": random.normal(size=160)})
+    table.assign(y=random.poisson(20, 160)).to_csv("sales.csv", index=False)
+    result = cli("forecast", "sales.csv", "data.target=y", "data.series=shop", "backtests=1", "kernel_search=none")
+    calls, on_cpu = gpu.calls, load(result.folder / "model.safetensors", device="cpu")
+    np.testing.assert_allclose(on_cpu.predict()["forecast"], result.csv("forecast")["forecast"], rtol=1e-5)
+    assert on_cpu.state_.blend is not None
+    assert gpu.calls == calls > 1000
 
 
 @pytest.mark.parametrize("finetune", ["bayesian", LM(epochs=5)])

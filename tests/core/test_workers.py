@@ -40,6 +40,7 @@ def test_a_joblib_sweep_is_the_serial_one():
     )
 
 
+@pytest.mark.usefixtures("small_catalogues")
 def test_on_ray_results_are_the_same_and_a_killed_worker_loses_nothing(monkeypatch, tmp_path, batch_elements):
     pytest.importorskip("hydra_plugins.hydra_ray_launcher")
     walks = 50 + np.random.default_rng(0).normal(size=(6, 20)).cumsum(axis=1)
@@ -50,6 +51,13 @@ def test_on_ray_results_are_the_same_and_a_killed_worker_loses_nothing(monkeypat
 
     def forecast(address):
         return Forecaster(backtests=2).fit(table, "y", "t", "store", ray_address=address).predict()
+
+    def catalogue(address):
+        days = table.assign(t=pd.to_datetime(table["t"], unit="D"))
+        days = pd.concat([days, days.assign(t=days["t"] + pd.Timedelta(days=20))])
+        model = Forecaster(backtests=2).fit(days, "y", "t", "store", ray_address=address)
+        assert model.state_.blend is not None
+        return pd.concat([model.predict(), model.backtest_forecasts()])
 
     here, marker = forecast(None), tmp_path / "killed"
 
@@ -68,6 +76,7 @@ def test_on_ray_results_are_the_same_and_a_killed_worker_loses_nothing(monkeypat
         monkeypatch.setattr("iigatorch.forecasting.fit.pipeline.fit_batch", fit_or_die)
         assert forecast("local").equals(here)
         assert marker.exists()
+        assert catalogue("local").equals(catalogue(None))
         pd.testing.assert_frame_equal(swept("parallel", "hydra/launcher=ray"), swept("serial"), rtol=1e-9)
 
 

@@ -261,3 +261,36 @@ def test_the_fused_weight_system_is_torchs(uniform, inputs, hidden, activation, 
     with mock.patch.object(blocks, "BLOCK_ELEMENTS", 50_000), mock.patch.object(MLP, "jacobian", None):
         fused = dataclasses.replace(problem, fused=True).linearise(weights)
     torch.testing.assert_close(vars(fused), vars(problem.linearise(weights)))
+
+
+@pytest.mark.parametrize("rows", [2, 3, 4, 9])
+def test_with_more_weights_than_rows_the_noise_keeps_its_degrees_of_freedom(uniform, rows):
+    """Two of them, or half of fewer than four rows."""
+    # Rows that are nearly alike leave no doubt that there is something to fit.
+    inputs = 1 + 0.3 * uniform(rows, 12)
+    state, _ = tune(Bayesian(epochs=200), problem_of(MLP(12, ()), inputs, inputs.sum(dim=1)), uniform(1, 13))
+    assert state["gamma"].item() == pytest.approx(rows - min(2, rows / 2), abs=0.1)
+
+
+@pytest.mark.parametrize("beta", [1e-30, 1e30])
+def test_the_damping_keeps_its_range_whatever_the_noise(uniform, beta):
+    """μ is in units of β, so the same damping μ/β must give the same step."""
+    problem, start = problem_of(MLP(2, (3,)), uniform(30, 2), uniform(30)), uniform(1, 13)
+
+    def after_one_step(beta):
+        state = LM().start(problem, start) | {"mu": torch.tensor([0.5 * beta]).double()}
+        found = LM()._descend(problem, problem.linearise(start), state, 0 * start, torch.tensor([beta]).double(), 9)
+        return found["weights"], found["mu"] / beta
+
+    torch.testing.assert_close(after_one_step(beta), after_one_step(1.0))
+
+
+def test_pruning_judges_units_on_the_weighted_rows_alone(uniform):
+    network, weights, inputs = MLP(2, (2,)), uniform(1, 9), uniform(1, 60, 2)
+    network.unpack(weights).matrices[0][0] = 2 * torch.eye(2)
+    # The second unit is constant on the rows that count, and lively on the others.
+    inputs[0, :40, 1], is_used = 0.5, torch.arange(60)[None] < 40
+    rows = Rows(inputs, uniform(1, 60, 1), is_used.double())
+    pruned, alive = Pruning().prune(network, rows, weights, torch.ones(1, 2, dtype=torch.bool))
+    assert alive.tolist() == [[True, False]]
+    torch.testing.assert_close(network.predict(pruned, inputs)[:, :40], network.predict(weights, inputs)[:, :40])

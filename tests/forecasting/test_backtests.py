@@ -18,7 +18,7 @@ from iigatorch.forecasting.models.choice import MODELS
 PERIODS, HORIZON = 44, 6
 ORIGINS = (31, 34, 37)
 """The place of the last period that each backtest knows."""
-FREQUENCIES = {"network": "MS", "dynamic": "D", "recent mean": "MS"}
+FREQUENCIES = {"network": "MS", "dynamic": "D", "recent mean": "MS", "catalogue": "D"}
 CHANGES = {
     "scaled": lambda values, random: values * random.lognormal(0, 1, len(values)),
     "zeros": lambda values, random: 0 * values,
@@ -73,7 +73,7 @@ def test_every_model_is_tried_for_leaks():
 @example(ORIGINS[0], "blank", False, 0)
 def test_nothing_after_an_origin_changes_its_forecast(request, name, pool, origin, change, also_drivers, seed):
     if name not in MODELS:
-        request.getfixturevalue("toy_model")
+        request.getfixturevalue("small_catalogues" if name == "catalogue" else "toy_model")
     table, random = shops(FREQUENCIES[name]), np.random.default_rng(seed)
     is_later, last_values = table["place"] > origin, table["y"][table["place"] == PERIODS - 1]
     for column in ["y", "price", "promotion"] if also_drivers else ["y"]:
@@ -81,7 +81,8 @@ def test_nothing_after_an_origin_changes_its_forecast(request, name, pool, origi
     # A blank at the very end would be a period to forecast, and move every origin.
     table["y"] = table["y"].fillna(last_values)
     before, after = unchanged(name, pool), fitted(table, pool=pool)
-    assert type(after.state_.model).__name__ == MODELS[name].__name__
+    assert type(after.state_.model).__name__ == MODELS.get(name, MODELS["dynamic"]).__name__
+    assert (before.state_.blend is not None) == (name == "catalogue" and pool)
     assert (before.state_.pooling is not None) == pool
     for drivers_known in [False] if also_drivers else [False, True]:
         old, new = (model.backtest_forecasts(drivers_known) for model in (before, after))

@@ -263,3 +263,19 @@ def test_a_failed_fit_leaves_no_earlier_forecast():
         model.fit(table[:2], "y", "t")
     with pytest.raises(InputError, match="not been fitted"):
         model.predict()
+
+
+def test_a_chart_is_named_after_its_series_or_else_the_target():
+    table = pd.DataFrame({"shop": "north", "t": range(12), "tea": np.arange(12.0)})
+    for series, title in (("shop", "north"), (None, "tea")):
+        figure = Forecaster(members=4, backtests=0).fit(table, "tea", "t", series, []).plot()
+        assert title in [figure.axes[0].get_title(side) for side in ("left", "center")]
+
+
+def test_a_fit_that_would_pass_the_memory_limit_is_refused(monkeypatch):
+    monkeypatch.setenv("IIGATORCH_MAX_MEMORY_GB", "0.1")
+    table = pd.DataFrame({"t": range(200), "y": np.arange(200.0)})
+    # Eight tensors of 16 members and 200² numbers are 41 MB, for the history and for each backtest.
+    with pytest.raises(InputError, match="memory"):
+        Forecaster(backtests=2).fit(table, "y", "t")
+    assert len(Forecaster(backtests=1).fit(table, "y", "t").predict()) == 3

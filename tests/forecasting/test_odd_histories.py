@@ -3,11 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import CASES
 
 from iigatorch import Forecaster, read_table
+from iigatorch.forecasting.models.histories import Histories
+from iigatorch.forecasting.predict.drivers import within_reach
+from iigatorch.forecasting.rules import DriverRules
 
 
 def fitted(name, **settings):
@@ -145,3 +149,22 @@ def test_many_unknown_trending_drivers_cost_little_against_having_none(steel):
 def test_a_steady_rise_or_fall_has_no_odd_periods(frequency, order):
     table = pd.DataFrame({"t": pd.date_range("2020-01-01", periods=100, freq=frequency), "y": range(5, 105)[::order]})
     assert Forecaster(backtests=0).fit(table, "y", "t").outliers().empty
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "lowest", "highest"), [(10, 20, 0, 40), (0, 10, -10, 20), (-5, 5, -15, 15), (1, 10, -8, 40)]
+)
+def test_a_driver_acts_in_full_as_far_as_the_manual_says(low, high, lowest, highest):
+    histories = Histories.of([np.ones(2)], [np.array([[low], [high]], dtype=float)], torch.device("cpu"))
+    planned = torch.tensor([lowest - 1, lowest, highest, highest + 1], dtype=torch.float64)[None, :, None]
+    assert (within_reach(histories, planned, DriverRules())[1][0, :, 0] > 0).tolist() == [True, False, False, True]
+
+
+@pytest.mark.parametrize("frequency", ["MS", "D"])
+@pytest.mark.parametrize("value", [-0.1, 0.1])
+def test_a_constant_history_of_either_sign_stays_constant_whatever_a_constant_driver_does(frequency, value):
+    table = pd.DataFrame({"t": pd.date_range("2020-01-01", periods=32, freq=frequency), "y": value, "x": value})
+    table.loc[30:, ["y", "x"]] = np.nan, 7.0
+    found = Forecaster(members=4, backtests=0).fit(table, "y", "t", drivers=["x"]).predict()
+    np.testing.assert_allclose(found["forecast"], value, rtol=1e-6)
+    assert (found["hi_80"] - found["lo_80"]).between(0, 1e-6).all()

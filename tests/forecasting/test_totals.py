@@ -248,3 +248,43 @@ def test_the_explanation_credits_holidays():
     assert np.ptp(parts["trend"]) < 5
     feast = parts_of(quick(holidays="CN").fit(read_table(CASES / "cny.csv"), "units", "month"))["holidays"]
     assert feast[0] < -100 < 100 < feast[1]
+
+
+@given(st.integers(0, 99), st.integers(2, 70), st.booleans())
+def test_a_subtotal_is_found_far_from_its_parts_by_their_key_or_after_many_rows_by_its_place(seed, count, is_apart):
+    random = np.random.default_rng(seed)
+    shops = random.uniform(1, 9, (2, count, 12))
+    values = np.vstack([*shops, shops[1].sum(axis=0)])
+    keys = [(region if is_apart else f"{region}{shop}", shop) for region in "ab" for shop in range(count)] + [("b", -1)]
+    order = random.permutation(len(keys)) if is_apart else np.arange(len(keys))
+    found = subtotals(values[order], [keys[row] for row in order], np.zeros(len(keys), dtype=bool), LedgerRules())
+    assert order[found].tolist() == [2 * count]
+
+
+def test_a_series_with_a_plan_counts_however_long_ago_its_last_sale_was(said):
+    table = months(100 + np.random.default_rng(0).normal(size=(3, 33)))
+    table["y"] = table["y"].mask(table.index >= np.where(table["shop"] == "s0", 24, 30))
+    model = quick(backtests=0).fit(table, "y", "month", "shop", [])
+    assert model.totals()["forecast"][0] == pytest.approx(3 * 3 * 100, rel=0.02)
+    assert "ended before" not in said()
+
+
+def test_the_mean_of_a_rate_over_a_single_period_is_that_periods_value():
+    table = months(0.5 + np.random.default_rng(0).normal(0, 0.02, 30))
+    model = quick(aggregate="mean", backtests=0).fit(table, "y", "month", "shop", horizon=2)
+    found = model.totals(period="each")
+    np.testing.assert_allclose(found["forecast"], model.predict()["forecast"])
+    np.testing.assert_allclose(found["year_before"], table["y"][18:20])
+
+
+def test_the_batches_change_a_totals_range_only_by_its_sampling_error(batch_elements):
+    table = months(100 + np.random.default_rng(0).normal(size=(6, 30)).cumsum(axis=1))
+    table = table.assign(region=table["shop"].isin(["s0", "s3", "s5"]))
+
+    def widths():
+        model = quick().fit(table, "y", "month", ["region", "shop"], horizon=4)
+        return np.concatenate([width(model.totals(by=by)) for by in (None, "region", "shop")])
+
+    together = widths()
+    batch_elements(1)
+    np.testing.assert_allclose(widths(), together, rtol=0.1)

@@ -11,7 +11,7 @@ from iigatorch import InputError, read_table
 from iigatorch.forecasting.data.from_table import make_panel
 from iigatorch.forecasting.data.future import futures
 from iigatorch.forecasting.settings import ForecastSettings
-from iigatorch.series.drivers import restating
+from iigatorch.series.drivers import is_identifier, restating
 from iigatorch.series.request import Request
 from iigatorch.tables.frames import as_frame
 
@@ -340,3 +340,50 @@ def test_a_future_table_of_times_alone_keeps_the_plan():
     panel = panel_of("promo_blank_text")
     times = read_table(CASES / "promo_blank_text.csv")[["month"]][-6:]
     np.testing.assert_array_equal(futures(panel, times, None, 1)[0].drivers, panel[0].planned)
+
+
+@pytest.mark.parametrize(("name", "rows"), [("store", slice(None)), ("store_id", slice(1, None))])
+def test_numbered_series_are_found_by_their_balance_or_their_name(name, rows):
+    table = pd.concat(daily("2024-01-01", "2024-01-20").assign(**{name: store}) for store in (11, 12, 15))
+    assert panel_of(table[rows]).keys == ((11,), (12,), (15,))
+
+
+def test_numbers_that_come_unevenly_are_no_series():
+    table = pd.concat(daily("2024-01-01", "2024-01-20").assign(boxes=count) for count in (11, 12, 15))
+    with pytest.raises(InputError, match="Name the column to forecast"):
+        panel_of(table[1:])
+
+
+@pytest.mark.parametrize(("rows", "expected"), [(9, False), (10, True)])
+def test_text_that_is_new_in_every_row_is_an_identifier_from_ten_rows_on(rows, expected):
+    assert is_identifier(pd.Series([f"note {row}" for row in range(rows)], name="remark", dtype=object)) == expected
+
+
+def test_rows_of_years_are_summed_by_year_and_by_nothing_shorter():
+    table = pd.DataFrame({"year": np.repeat(range(2015, 2021), 2), "units": units(12)})
+    panel = panel_of(table, "units", "year", frequency="year")
+    assert panel[0].target.tolist() == table.groupby("year")["units"].sum().tolist()
+    assert ahead(panel, 1) == ["2021"]
+    for wrong, frequency in ((table, "month"), (table.assign(year=table["year"] - 2014), "year")):
+        with pytest.raises(InputError, match="needs dates"):
+            panel_of(wrong, "units", "year", frequency=frequency)
+
+
+@pytest.mark.parametrize("minute", [0, 30])
+@pytest.mark.parametrize(("closes_on_saturday", "season"), [(17, 8), (13, 44)])
+def test_opening_hours_keep_their_minutes_and_uneven_days_make_the_week_the_season(minute, closes_on_saturday, season):
+    hours = pd.date_range(f"2024-01-01 00:{minute:02}", "2024-01-29 23:59", freq="h")
+    closes = np.select([hours.day_of_week < 5, hours.day_of_week == 5], [17, closes_on_saturday], 0)
+    hours = hours[(hours.hour >= 9) & (hours.hour < closes)]
+    panel = panel_of(pd.DataFrame({"time": hours, "units": units(len(hours))}))
+    assert panel.calendar.season_length == season
+    assert ahead(panel, 9)[::8] == [f"2024-01-30 09:{minute:02}:00", f"2024-01-31 09:{minute:02}:00"]
+
+
+@pytest.mark.parametrize(("form", "expected"), [(str, str), (pd.Timestamp, pd.Timestamp)])
+def test_times_come_back_as_text_only_if_they_came_so(form, expected):
+    table = daily("2024-01-01", "2024-01-20")
+    panel = panel_of(table.assign(date=table["date"].dt.strftime("%Y-%m-%d").map(form)))
+    assert type(panel.labelled(pd.DataFrame(index=[0]), np.zeros(1, int), np.zeros(1))["date"][0]) is expected
+    numbered = panel_of(table.assign(date=list(map(str, range(1, 21)))), "units", "date")
+    assert numbered.labelled(pd.DataFrame(index=[0]), np.zeros(1, int), np.zeros(1))["date"][0] == 21

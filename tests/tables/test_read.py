@@ -290,7 +290,7 @@ def test_a_large_file_takes_the_fast_route_and_still_finds_a_stray_word(monkeypa
 def test_limits_refuse_before_the_memory_is_taken(monkeypatch):
     with Path("big.csv").open("wb") as file:
         file.truncate(limits.MAX_FILE_BYTES + 1)
-    with pytest.raises(InputError, match="the limit is 1 GB"):
+    with pytest.raises(InputError, match="the limit is 4 GB"):
         read_table("big.csv")
     with pytest.raises(InputError, match="3,001 columns"):
         read("1," * 3000 + "1\n")
@@ -302,6 +302,14 @@ def test_limits_refuse_before_the_memory_is_taken(monkeypatch):
     monkeypatch.setattr(limits, "MAX_ROWS", 5)
     with pytest.raises(InputError, match="rows, and the limit is 5"):
         read("a,b\n" + "1,2\n" * 9)
+
+
+def test_only_a_regular_text_may_pass_the_limit_for_reading_cell_by_cell(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_SINGLY_READ_ROWS", 1000)
+    lines = ["shop,units", *["north-east-shop,12"] * 60_000]
+    assert len(read("\n".join(lines))) == 60_000
+    with pytest.raises(InputError, match=r"irregular.*rows, and the limit is 1,000"):
+        read("\n".join([*lines, "Total,720000"]))
 
 
 @pytest.mark.parametrize("encoding", ["cp949", "cp1250", "cp1252"])

@@ -1,14 +1,17 @@
 """The dynamic regression against its torch definition, and that against a dense Gaussian process."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
+from iigatorch.forecasting.models.dynamic.cycles import cycle_period
 from iigatorch.forecasting.models.dynamic.kalman import Observations, kalman_filter, reference_filter
 from iigatorch.forecasting.models.dynamic.predictive import Predictive
+from iigatorch.forecasting.models.dynamic.residual import Groups, Residual, robust_residual
 from iigatorch.forecasting.models.dynamic.terms import System
 
 
@@ -29,7 +32,7 @@ def problem(seed, runs, members, periods, states, tail):
     )
 
 
-@given(st.integers(0, 1000), st.integers(2, 20), st.sampled_from([3.0, 6.0, 1e6]))
+@given(st.integers(0, 1000), st.integers(2, 35), st.sampled_from([3.0, 6.0, 1e6]))
 def test_the_compiled_filter_is_the_reference(seed, states, tail):
     arguments = problem(seed, 3, 2, 25, states, tail)
     for found, expected in zip(kalman_filter(*arguments), reference_filter(*arguments), strict=True):
@@ -59,3 +62,38 @@ def test_with_normal_noise_it_is_the_gaussian_process(seed):
     covariance = kernel[past:, past:] - gain @ kernel[np.ix_(known, future)]
     np.testing.assert_allclose(predictive.variance()[0], covariance.diagonal())
     np.testing.assert_allclose(predictive.covariance([1, 0, 1, 1, 1, 1])[0], covariance, atol=1e-8)
+
+
+@given(st.integers(0, 1000), st.integers(3, 22), st.sampled_from([kalman_filter, reference_filter]))
+def test_a_filter_that_pauses_anywhere_ends_in_the_same_state(seed, pause, run):
+    observations, system = problem(seed, 3, 2, 25, 9, 6.0)
+    observations.design[:, pause:, 2] = observations.design[:, :pause, 3] = 0
+    middle = torch.full((3,), pause)
+    before = run(observations._replace(end=middle), system)
+    for found, expected in zip(
+        run(observations._replace(start=middle), system, before), reference_filter(observations, system), strict=True
+    ):
+        torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-9)
+
+
+@given(st.lists(st.integers(0, 4), min_size=1, max_size=30))
+def test_groups_have_the_quantiles_that_pandas_finds(labels):
+    values = np.random.default_rng(0).normal(size=len(labels))
+    by_label = pd.Series(values).groupby(labels)
+    expected = by_label.quantile(0.25, "lower"), by_label.quantile(0.75, "higher")
+    np.testing.assert_array_equal(Groups(np.array(labels)).neighbours(values, 0.25, 0.75), expected)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_season_multiplies_a_positive_history_and_adds_to_any_other(sign):
+    t = np.arange(140)
+    level, weekend = np.where(t < 70, 100.0, 1000.0), t % 7 > 4
+    target = level * (1 + weekend) if sign > 0 else 50 * weekend - level
+    found = robust_residual(target, np.empty((140, 0)), t % 7)
+    np.testing.assert_allclose(found.expected[np.abs(t - 70) > 30], target[np.abs(t - 70) > 30], rtol=0.05)
+
+
+@pytest.mark.parametrize(("period", "expected"), [(365.25 / 12, 0), (365.25 / 40, 365.25 / 40)])
+def test_a_cycle_is_not_one_of_a_seasons_first_harmonics(period, expected):
+    values = np.sin(np.arange(3000) * 2 * np.pi / period) + np.random.default_rng(0).normal(0, 1, 3000)
+    assert cycle_period(Residual(values, 0 * values, values), [365.25]) == pytest.approx(expected, rel=0.01)

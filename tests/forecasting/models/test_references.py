@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
-from scipy.stats import lognorm, multivariate_normal, norm
+from scipy.stats import kstest, lognorm, loguniform, multivariate_normal, norm
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from iigatorch.finetune import Bayesian
@@ -14,6 +14,7 @@ from iigatorch.finetune.correlated import CorrelatedProblem
 from iigatorch.forecasting.models.covariances import accumulating
 from iigatorch.forecasting.models.forecasts import Query
 from iigatorch.forecasting.models.histories import Histories
+from iigatorch.forecasting.models.network.components.base import LogUniform
 from iigatorch.forecasting.models.network.components.trend import Trend
 from iigatorch.forecasting.models.network.effects import driver_effects
 from iigatorch.forecasting.models.network.evidence import log_evidence
@@ -200,3 +201,12 @@ def test_a_random_walk_residual_is_a_fit_to_changes(uniform):
     torch.testing.assert_close(
         2 * problem.linearise(weights.detach()).gradient, torch.autograd.grad(changes, weights)[0]
     )
+
+
+def test_the_priors_draws_have_their_stated_distributions():
+    draws = torch.arange(0.5, 1000, dtype=torch.float64) / 1000
+    found = LogUniform(absent=0.25, lowest=0.01, highest=3).quantile(draws)
+    np.testing.assert_allclose(found, np.r_[np.zeros(250), loguniform(0.01, 3).ppf(np.arange(0.5, 750) / 750)])
+    candidates = Prior.for_season(12, with_calm=False, with_drivers=False).candidates
+    persistence = candidates["autoregression.persistence"][candidates["autoregression.variance"] > 0]
+    assert kstest(persistence, "uniform", (0.3, 0.65)).statistic < 0.08

@@ -14,7 +14,7 @@ from iigatorch.search.loop import run_search
 from iigatorch.search.minimize import resized
 
 Genes = Float[Tensor, "runs members genes"]
-_BUDGET = {"population": 12, "generations": 15}
+_BUDGET = {"population": 12, "generations": 30}
 # A gene is a standard normal under the prior. One unit of it moves a variance or a lifetime by this much in logs,
 # and a smoothness by this much.
 _PRIOR_DEVIATIONS = {"variance": 2.0, "lifetime": 1.2, "smoothness": 0.8}

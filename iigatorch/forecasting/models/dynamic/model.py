@@ -45,7 +45,8 @@ from iigatorch.persistence.schema import WHOLE, Array, ByName, Field, Nullable, 
 # The most dates of the year that get a column of their own.
 _RETURNING_DATES = 8
 # From this many series on, they share a search. A few are searched, more judge the results, and some of those survive.
-_FEWEST_TO_SHARE, _SEARCHED_SERIES, _JUDGING_SERIES, _SURVIVORS = 16, 5, 32, 4
+# Each survivor costs every series a pass of the filter, and more than two were no more accurate.
+_FEWEST_TO_SHARE, _SEARCHED_SERIES, _JUDGING_SERIES, _SURVIVORS = 16, 4, 32, 2
 # Without a search of its own, a series is so little work that a small batch would be mostly overhead.
 _BATCH_FACTOR = 8
 _WEEKS_IN_A_YEAR = 365.25 / 7

@@ -1,0 +1,148 @@
+"""A forecast of many series: its progress, stopping and resuming, and files that stay usable."""
+
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from support import cli
+
+from iigatorch.commands.forecast.checkpoints import BatchCheckpoints
+from iigatorch.core import workers
+from iigatorch.forecasting.fit import pipeline
+from iigatorch.reporting import terminal
+
+FILES = ("forecast", "totals", "backtest", "explanation", "outliers", "effects")
+
+
+def command(frequency="D", seed=0):
+    random, times = np.random.default_rng(seed), pd.date_range("2020-01-01", periods=40, freq=frequency)
+    values = random.normal(100, 5, (5, 40)) * np.arange(1, 6)[:, None]
+    values[3, 20] *= 9
+    table = pd.DataFrame({"item": np.repeat(list("abcde"), 40), "t": np.tile(times, 5), "y": values.ravel()})
+    table.assign(price=random.normal(9, 1, 200))[3:].to_csv("sales.csv", index=False)
+    return ["forecast", "sales.csv", "data.target=y", "data.series=item", "members=4", "backtests=2", "horizon=4"]
+
+
+def stopped_after(batches, monkeypatch, *words):
+    advance = BatchCheckpoints.advance
+
+    def interrupting(self, done, snapshot):
+        advance(self, done, snapshot)
+        if done == batches:
+            signal.raise_signal(signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(BatchCheckpoints, "advance", interrupting)
+        return cli(*words, "output_dir=out")
+
+
+@pytest.mark.usefixtures("small_catalogues")
+@pytest.mark.parametrize(("frequency", "seconds"), [("D", 0), ("MS", 1000)])
+def test_a_forecast_that_was_stopped_twice_fits_only_the_rest_and_gives_the_same_files(
+    frequency, seconds, monkeypatch, batch_elements
+):
+    batch_elements(1)
+    words = [*command(frequency), f"checkpoint_seconds={seconds}"]
+    whole = cli(*words)
+    stopped = stopped_after(2, monkeypatch, *words)
+    assert (stopped.status, "resume=true output_dir=out" in stopped.err) == (130, True)
+    assert cli(*words, "output_dir=out").fails_with("interrupted run")
+    assert cli(*words, "output_dir=out", "resume=true", "point=mean").fails_with("these differ: point")
+    assert cli(*command(frequency, seed=1), "output_dir=out", "resume=true").fails_with("these differ: the table")
+    assert stopped_after(4, monkeypatch, *command(frequency), "resume=true").status == 130
+
+    fitted, fit_batch = [], pipeline.fit_batch
+    monkeypatch.setattr(
+        pipeline, "fit_batch", lambda cases, plan: fitted.append(cases[0].series.place) or fit_batch(cases, plan)
+    )
+    resumed = cli(*words, "output_dir=out", "resume=true", "threads=1")
+    # Work that the last stop gave up may still have begun.
+    assert set(fitted) == {4}
+    assert all(resumed.csv(name).equals(whole.csv(name)) for name in FILES)
+    assert not list(Path("out").glob("*checkpoint*"))
+
+
+def test_starting_again_takes_nothing_from_the_interrupted_run(monkeypatch, batch_elements):
+    batch_elements(1)
+    stopped_after(4, monkeypatch, *command("MS", seed=1), "checkpoint_seconds=0")
+    stopped_after(1, monkeypatch, *command("MS"), "checkpoint_seconds=0", "overwrite=true")
+    assert (
+        cli(*command("MS"), "output_dir=out", "resume=true").csv("forecast").equals(cli(*command("MS")).csv("forecast"))
+    )
+
+
+def test_a_stop_before_the_first_batch_leaves_nothing(monkeypatch):
+    assert stopped_after(0, monkeypatch, *command()).err.endswith("Stopped.\n")
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    "run", [lambda work: list(workers.run_all(work, [()] * 9, None, False)), workers.interruptibly]
+)
+def test_ctrl_c_does_not_wait_for_work_that_has_begun(run):
+    release, first, finished = threading.Event(), threading.Lock(), []
+
+    def work():
+        if first.acquire(blocking=False):
+            threading.Timer(0.2, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT]).start()
+        finished.append(release.wait(20))
+
+    with pytest.raises(KeyboardInterrupt):
+        run(work)
+    assert not finished
+    release.set()
+
+
+def test_nor_does_the_process():
+    program = """
+import os, signal, threading
+from iigatorch.cli.main import main
+from iigatorch.forecasting.fit import pipeline
+
+def never_done(*arguments):
+    threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGINT]).start()
+    threading.Event().wait()
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+pipeline.fit_batch = never_done
+main()
+"""
+    assert subprocess.run([sys.executable, "-c", program, *command("MS")], timeout=120, check=False).returncode == 130
+
+
+def test_the_time_left_follows_the_pace_since_the_start_or_the_resumption(monkeypatch, capsys):
+    clock = [0.0]
+    monkeypatch.setattr(terminal, "time", type("Clock", (), {"monotonic": lambda: clock[0]}))
+    display = terminal.ProgressDisplay()
+    display.begin("forecast", 1000)
+    for clock[0], done in ((0, 400), (20, 401), (40, 402), (100, 500), (540, 940), (599, 999)):
+        display.advance(done, dict)
+    assert capsys.readouterr().err.splitlines() == [
+        "Forecasting: batch 402 of 1000, about 3 h left",
+        "Forecasting: batch 500 of 1000, about 8 min left",
+        "Forecasting: batch 940 of 1000, about 60 s left",
+    ]
+
+
+def test_what_a_sheet_or_the_page_cannot_hold_is_named_with_its_file(monkeypatch):
+    for module in ("reporting", "commands.forecast"):
+        monkeypatch.setattr(f"iigatorch.{module}.workbook.MOST_ROWS", 15)
+    monkeypatch.setattr("iigatorch.commands.forecast.sections._MOST_LISTED", 2)
+    result = cli(*command("MS"))
+    book = openpyxl.load_workbook(result.folder / "forecast.xlsx")
+    notes = " ".join(row[0] for row in book["Notes"].values)
+    for sheet, name in (("Forecasts", "forecast"), ("Totals", "totals"), ("Backtest", "backtest")):
+        assert book[sheet].max_row == 16
+        assert (
+            f"{sheet} sheet has only the first 15 of {len(result.csv(name))} rows, which is Excel's limit. {name}.csv"
+            in notes
+        )
+    listed = (result.folder / "report.html").read_text(encoding="utf-8").partition("Every series")[2]
+    assert "the 2 largest of 5. totals.csv has them all" in listed
+    assert [item for item in "abcde" if f"<td>{item}</td>" in listed] == ["d", "e"]

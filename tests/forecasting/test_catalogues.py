@@ -1,0 +1,171 @@
+"""What many series share: the search, and the pooled network. Also which point a forecast is."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from iigatorch import Forecaster, load
+from iigatorch.core.monitor import UNWATCHED
+from iigatorch.forecasting.data.from_table import make_panel
+from iigatorch.forecasting.fit.weigh import earned_weights
+from iigatorch.forecasting.models.choice import choose_model
+from iigatorch.forecasting.models.dynamic import model as dynamic
+from iigatorch.forecasting.models.forecasts import USUAL
+from iigatorch.forecasting.models.pooled.scope import suits_the_pooled_network
+from iigatorch.forecasting.predict.distribution import by_batch
+from iigatorch.forecasting.predict.explanation import explanation
+from iigatorch.forecasting.settings import ForecastSettings
+from iigatorch.series.request import Request
+
+HORIZON = 14
+
+
+def table_of(values, frequency="D", **drivers):
+    times = pd.date_range("2021-01-04", periods=values.shape[1], freq=frequency)
+    columns = {"item": np.arange(len(values)).repeat(len(times)), "t": np.tile(times, len(values)), "y": values.ravel()}
+    return pd.DataFrame(columns | {name: own.ravel() for name, own in drivers.items()})
+
+
+@pytest.fixture(scope="module")
+def catalogue():
+    """A promotion works only on weekends, which the per-series model has no term for."""
+    random, shape = np.random.default_rng(0), (40, 280)
+    promotion, weekend = 1.0 * (random.random(shape) < 0.3), np.arange(shape[1]) % 7 > 4
+    truth = random.lognormal(4, 1, (shape[0], 1)) * (1 + 0.3 * weekend + 0.4 * promotion * weekend)
+    table = table_of(truth * random.lognormal(0, 0.1, shape), promotion=promotion).assign(truth=truth.ravel())
+    is_past = table["t"] <= table["t"].max() - pd.Timedelta(days=2 * HORIZON)
+    return Forecaster().fit(table[is_past], "y", "t", "item", ["promotion"], horizon=HORIZON), table[~is_past]
+
+
+def test_the_network_earns_its_weight_with_what_the_per_series_model_misses(catalogue):
+    model, future = catalogue
+    future = future.groupby("item").head(HORIZON)
+    alone = Forecaster._restored(replace(model.state_, blend=None))
+    together, apart = (one.predict(future) for one in (model, alone))
+    misses = [np.abs(found["forecast"] / future["truth"].to_numpy() - 1).mean() for found in (together, apart)]
+    assert misses[0] < 0.8 * misses[1]
+    assert model.state_.blend.weights[0] > 0.6
+    assert future["y"].between(together["lo_80"].to_numpy(), together["hi_80"].to_numpy()).mean() == pytest.approx(
+        0.8, abs=0.07
+    )
+
+
+def test_a_saved_catalogue_answers_scenarios_and_longer_horizons_in_order(catalogue):
+    model, future = catalogue
+    model.save("model.safetensors")
+    loaded = load("model.safetensors")
+    pd.testing.assert_frame_equal(loaded.predict(future), model.predict(future))
+    busy, quiet = (loaded.predict(future.assign(promotion=value)) for value in (1.0, 0.0))
+    lift = (busy["forecast"] / quiet["forecast"]).groupby([busy["t"].dt.day_of_week > 4]).median()
+    # The per-series model alone gives about 1.09 on any day.
+    assert lift[True] > 1.12 > 1.06 > lift[False]
+    found = loaded.predict(horizon=400)[["lo_95", "lo_80", "forecast", "hi_80", "hi_95"]].to_numpy()
+    assert (np.diff(found, prepend=0) >= 0).all()
+    np.testing.assert_allclose(found[399::400, 2], future.groupby("item")["truth"].median(), rtol=0.25)
+
+
+def test_the_explanation_and_the_totals_of_a_blend_add_up(catalogue):
+    model, future = catalogue
+    total = model.totals(future, period="each")["forecast"].to_numpy()
+    np.testing.assert_allclose(total, model.predict(future).groupby("t")["forecast"].sum())
+    parts = explanation(model.state_, model.state_.ledger(future, None), total, model.device)
+    np.testing.assert_allclose(parts.sum(axis=1), total)
+    without = model.totals(future.assign(promotion=0.0), period="each")["forecast"]
+    np.testing.assert_allclose(parts["drivers"], total - without, atol=1e-6 * total.max())
+    assert np.ptp(parts["trend"]) < 0.2 * np.ptp(parts["seasons"])
+
+
+def test_forecasts_that_share_the_work_on_the_histories_are_those_that_do_not(catalogue):
+    state, future = catalogue[0].state_, catalogue[1]
+
+    def both(batch):
+        return batch.bounds([80]), batch.variants([(USUAL, None)])[0].bounds([80])
+
+    for plan in (future, None):
+        requests = state.ledger(plan, None).requests
+        for direct, shared in by_batch(both, state, state.context(catalogue[0].device), requests, UNWATCHED, ""):
+            np.testing.assert_allclose(shared, direct, rtol=1e-8)
+
+
+def test_a_few_series_are_searched_and_each_of_the_rest_picks_what_suits_it(monkeypatch):
+    random = np.random.default_rng(0)
+    calm, wandering = random.normal(size=(30, 150)), random.normal(size=(30, 150)).cumsum(axis=1)
+    values = (100 + np.vstack([calm, wandering])) * random.lognormal(0, 1, (60, 1))
+    searched, search = [], dynamic.searched_genes
+    monkeypatch.setattr(
+        dynamic, "searched_genes", lambda design, *rest: searched.append(len(design.histories)) or search(design, *rest)
+    )
+    noise = Forecaster(backtests=2).fit(table_of(values), "y", "t", "item").state_.fits.state.parameters["noise"][:, 0]
+    assert searched == [4, 4]
+    assert noise[:30].quantile(0.1) > noise[30:].quantile(0.9)
+
+
+@pytest.mark.parametrize(
+    ("shape", "frequency", "settings", "model", "has_network"),
+    [
+        ((1, 1000), "h", {}, "DynamicRegression", True),
+        ((1, 999), "h", {}, "DynamicRegression", False),
+        ((1, 4000), "D", {}, "DynamicRegression", False),
+        ((20, 500), "D", {}, "DynamicRegression", True),
+        ((20, 500), "D", {"pool": False}, "DynamicRegression", False),
+        ((30, 100), "W", {}, "DynamicRegression", True),
+        ((30, 100), "W", {"pool": False}, "NetworkModel", False),
+        ((20, 100), "W", {}, "NetworkModel", False),
+        ((200, 100), "MS", {}, "NetworkModel", False),
+    ],
+)
+def test_the_tables_shape_decides_its_models(shape, frequency, settings, model, has_network):
+    settings = ForecastSettings(**settings)
+    panel = make_panel(table_of(np.ones(shape), frequency), Request("y", "t", "item"), settings)
+    assert type(choose_model(panel, settings, set())[0]).__name__ == model
+    assert suits_the_pooled_network(panel, settings) == has_network
+
+
+@pytest.mark.parametrize("best", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize("are_means", [False, True])
+def test_a_weight_starts_even_and_moves_to_the_best_as_the_periods_pass(best, are_means):
+    moves, noise = np.random.default_rng(0).normal(size=(2, 200, 1, 10))
+    evidence = SimpleNamespace(
+        results=SimpleNamespace(forecasts=np.zeros((200, 1, 1, 10))),
+        corrections=moves[:, None],
+        actual=best * moves + 0.5 * noise,
+        origins=np.full((200, 1), 5),
+        scales=np.ones((200, 1)),
+        are_means=np.full((200, 1), are_means),
+    )
+    found = earned_weights(evidence, 0)
+    assert found[:6].tolist() == [0.5] * 6
+    assert found[-1] == pytest.approx(best, abs=0.07)
+
+
+@pytest.mark.parametrize("frequency", ["MS", "D"])
+def test_the_mean_of_skewed_sales_lies_above_their_median_by_the_known_factor(frequency):
+    table = table_of(np.random.default_rng(0).lognormal(5, 0.8, (4, 120)) * np.geomspace(1, 30, 120), frequency)
+    points = ("median", "mean", "auto")
+    models = {
+        point: Forecaster(1, point=point, backtests=1, pool=False).fit(table, "y", "t", "item") for point in points
+    }
+    median, mean, auto = (model.predict()["forecast"] for model in models.values())
+    assert auto.equals(median)
+    # Half the weight or more is on the log scale, where the factor is exp(0.8²/2).
+    assert 1.1 < mean.sum() / median.sum() < 1.5
+    assert models["mean"].totals()["forecast"][0] == pytest.approx(mean.sum())
+    assert (models["mean"].backtest_forecasts()["forecast"] > models["median"].backtest_forecasts()["forecast"]).all()
+    models["mean"].save("model.safetensors")
+    assert load("model.safetensors").predict()["forecast"].equals(mean)
+
+
+@pytest.mark.parametrize("rate", [0.3, 1.1])
+def test_the_median_of_rare_sales_is_a_count_and_their_usual_forecast_the_mean(rate):
+    table = table_of(np.random.default_rng(0).poisson(rate, (1, 700)))
+    found = {
+        point: Forecaster(point=point, backtests=0).fit(table, "y", "t", "item").predict()
+        for point in ("median", "mean", "auto")
+    }
+    assert (found["median"]["forecast"] == stats.poisson(rate).median()).all()
+    assert found["auto"].equals(found["mean"])
+    assert found["mean"]["forecast"].mean() == pytest.approx(rate, rel=0.2)

@@ -33,7 +33,8 @@ def our_forecasts(
         history, future = (
             pd.concat(getattr(cases[i], part).assign(case=i) for i in indices) for part in ("history", "future")
         )
-        model = Forecaster(season, pool=pool, **options).fit(history, "y", "t", "case", horizon=horizon)
+        model = Forecaster(season, pool=pool, **{"point": "median"} | options)
+        model.fit(history, "y", "t", "case", horizon=horizon)
         found |= dict(list(model.predict(future.drop(columns="y"), levels).groupby("case")))
     return [found[index] for index in range(len(cases))]
 

@@ -24,7 +24,7 @@ from iigatorch.forecasting.fit.weigh import BACKTEST_METRICS
 from iigatorch.forecasting.models.base import Context, Training
 from iigatorch.forecasting.models.choice import choose_model
 from iigatorch.forecasting.predict.backtests import backtest_table
-from iigatorch.forecasting.predict.prediction import Prediction, checked_levels, predict
+from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
 from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.schema import FORECASTER
 from iigatorch.forecasting.settings import ForecastSettings, checked_horizon
@@ -218,9 +218,8 @@ class Forecaster(Storable):
         return self._state
 
     def _predict(self, future: pd.DataFrame | None, levels: Sequence[float], horizon: int | None) -> Prediction:
-        return predict(
-            self.state_, None if future is None else as_frame("future", future), levels, horizon, self.device
-        )
+        plan = None if future is None else as_frame("future", future)
+        return Predictor(self.state_, plan, levels, horizon).prediction(self.device)
 
     def _search(self) -> Algorithm:
         return resized(self.optimizer, **({} if isinstance(self.optimizer, Algorithm) else SMALL_SEARCH))

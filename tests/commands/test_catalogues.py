@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,12 @@ import pandas as pd
 import pytest
 from support import cli
 
+from iigatorch import load
 from iigatorch.commands.forecast.checkpoints import BatchCheckpoints
 from iigatorch.core import workers
 from iigatorch.forecasting.fit import pipeline
+from iigatorch.forecasting.models.dynamic import model as dynamic
+from iigatorch.forecasting.predict.prediction import Predictor
 from iigatorch.reporting import terminal
 
 FILES = ("forecast", "totals", "backtest", "explanation", "outliers", "effects")
@@ -75,6 +79,31 @@ def test_starting_again_takes_nothing_from_the_interrupted_run(monkeypatch, batc
     assert (
         cli(*command("MS"), "output_dir=out", "resume=true").csv("forecast").equals(cli(*command("MS")).csv("forecast"))
     )
+
+
+@pytest.mark.parametrize("change", ["batches", "model"])
+def test_batches_that_another_release_fitted_differently_are_fitted_again(change, monkeypatch, batch_elements):
+    batch_elements(1)
+    stopped_after(2, monkeypatch, *command(), "checkpoint_seconds=0")
+    if change == "batches":
+        batch_elements(2**30)
+    else:
+        usual = dynamic.specification_for
+        monkeypatch.setattr(dynamic, "specification_for", lambda *given: replace(usual(*given), tail=30.0))
+    resumed = cli(*command(), "output_dir=out", "resume=true")
+    assert "fitted again" in " ".join(resumed.text.split())
+    assert resumed.csv("forecast").equals(cli(*command()).csv("forecast"))
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+def test_the_forecasts_are_those_of_the_saved_model_and_only_an_unusual_series_is_forecast_twice(is_late, monkeypatch):
+    words, seen, take = command("MS"), [], Predictor.take
+    pd.read_csv("sales.csv")[: -1 if is_late else None].to_csv("sales.csv", index=False)
+    monkeypatch.setattr(Predictor, "take", lambda self, batch: seen.extend(batch.requests) or take(self, batch))
+    result = cli(*words)
+    assert sorted(seen) == [0, 1, 2, 3, 4, *[4] * is_late]
+    numbers = result.csv("forecast").loc[:, "forecast":]
+    np.testing.assert_allclose(numbers, load(result.folder / "model.safetensors").predict()[numbers.columns], rtol=1e-9)
 
 
 def test_a_stop_before_the_first_batch_leaves_nothing(monkeypatch):

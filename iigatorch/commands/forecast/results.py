@@ -15,7 +15,7 @@ from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.forecasting.predict.explanation import explanation
-from iigatorch.forecasting.predict.prediction import Prediction, checked_levels, predict
+from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
 from iigatorch.forecasting.totals.spans import Spans, longer_periods, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
 from iigatorch.reporting.forecast_charts import Fan
@@ -47,7 +47,7 @@ class Results:
         monitor: Monitor = UNWATCHED,
     ) -> "Results":
         state, panel, levels = model.state_, model.state_.panel, checked_levels(levels)
-        prediction = predict(state, future, levels, horizon, model.device, monitor)
+        predictor = Predictor(state, future, levels, horizon)
         ledger = state.ledger(future, horizon)
         spans = {HORIZON: spans_of(ledger, None), FIRST_YEAR: spans_of(ledger, "first year")}
         if len(spans[FIRST_YEAR].columns[0]) == len(ledger.asked):
@@ -57,9 +57,9 @@ class Results:
         keys: list[Names] = list(dict.fromkeys([*((name,) for name in panel.series_names), panel.series_names]))
         wanted: list[tuple[Names, str]] = [((), span) for span in spans]
         wanted += [(by, span) for by in keys if by for span in (HORIZON, FIRST_YEAR, "year") if span in spans]
-        tables = total_tables(
-            state, ledger, [Grouping(by, spans[span]) for by, span in wanted], levels, model.device, monitor
-        )
+        groupings = [Grouping(by, spans[span]) for by, span in wanted]
+        tables = total_tables(state, ledger, groupings, levels, model.device, monitor, predictor.take)
+        prediction = predictor.prediction(model.device, monitor)
         return cls(model, prediction, levels, ledger, spans, dict(zip(wanted, tables, strict=True)), monitor)
 
     @property

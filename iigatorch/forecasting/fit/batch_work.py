@@ -1,5 +1,6 @@
 """Working through a panel a batch of series at a time, in this process or on Ray, and going on after a stop."""
 
+import hashlib
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from jaxtyping import Float
 
+from iigatorch.core.errors import warn
 from iigatorch.core.monitor import Monitor, Tensors, prefixed
 from iigatorch.core.workers import run_all
 from iigatorch.forecasting.fit.cases import Case, Plan
@@ -40,8 +42,8 @@ def in_batches(
     places = batches(
         plan.model, lengths, drivers, 1 + plan.training.settings.backtests, plan.context.rules.batch_elements
     )
-    schema, saved = _schema(plan), monitor.begin("batches", len(places))
-    results = _restored(saved or {}, schema)
+    schema, layout = _schema(plan), _layout(plan, places)
+    results = _restored(monitor.begin("batches", len(places)) or {}, schema, layout)
     kept = len(results)
 
     def snapshot() -> Tensors:
@@ -50,7 +52,7 @@ def in_batches(
         return {
             name: value
             for place in range(first, kept)
-            for name, value in _stored(results[place], place, schema).items()
+            for name, value in _stored(results[place], place, schema, layout).items()
         }
 
     calls = [([cases[place] for place in batch], plan) for batch in places[len(results) :]]
@@ -74,14 +76,21 @@ def _schema(plan: Plan) -> Record:
     )
 
 
-def _stored(result: BatchResult, place: int, schema: Record) -> Tensors:
-    arrays: Arrays = {}
+def _layout(plan: Plan, places: list[list[int]]) -> bytes:
+    """A digest of what gives a stored batch its meaning, and what another release might change."""
+    kind = type(plan.model)
+    model = Record.of(kind, **kind.field_schemas).write(plan.model, {}, "")
+    return hashlib.sha256(json.dumps([model, places, plan.network is None]).encode()).digest()
+
+
+def _stored(result: BatchResult, place: int, schema: Record, layout: bytes) -> Tensors:
+    arrays: Arrays = {"layout": np.frombuffer(layout, dtype=np.uint8).copy()}
     document = json.dumps(schema.write(result, arrays, "")).encode()
     arrays["document"] = np.frombuffer(document, dtype=np.uint8).copy()
     return prefixed(f"{place}/", {name: torch.from_numpy(array) for name, array in arrays.items()})
 
 
-def _restored(saved: Tensors, schema: Record) -> list[BatchResult]:
+def _restored(saved: Tensors, schema: Record, layout: bytes) -> list[BatchResult]:
     """The batches from the first on, up to any that is missing."""
     by_batch: dict[int, Arrays] = {}
     for key, tensor in saved.items():
@@ -89,5 +98,8 @@ def _restored(saved: Tensors, schema: Record) -> list[BatchResult]:
         by_batch.setdefault(int(place), {})[name] = tensor.cpu().numpy()
     found: list[BatchResult] = []
     while arrays := by_batch.get(len(found)):
+        if arrays["layout"].tobytes() != layout:
+            warn("The checkpoint is from a release that fits in another way, so its series are fitted again.")
+            break
         found.append(schema.read(json.loads(arrays["document"].tobytes()), arrays))
     return found

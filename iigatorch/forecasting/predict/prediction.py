@@ -45,18 +45,34 @@ def checked_levels(levels: Sequence[float] | float | None) -> list[float]:
     return list(dict.fromkeys(checked("levels, in percent,", listed, tuple[float, ...], at_least=1, below=100)))
 
 
-def predict(
-    state: ForecastState,
-    future: pd.DataFrame | None,
-    levels: Sequence[float] | float | None,
-    horizon: int | None,
-    device: torch.device,
-    monitor: Monitor = UNWATCHED,
-) -> Prediction:
-    levels, requests = checked_levels(levels), futures(state.panel, future, checked_horizon(horizon), state.horizon)
-    parts = by_batch(lambda batch: _rows(batch, levels), state, state.context(device), requests, monitor, "forecast")
-    found = {index: rows for part in parts for index, rows in part.items()}
-    return _tables(state, requests, [found[index] for index in requests], levels)
+class Predictor:
+    """Gathers a prediction. It can take its rows from the batches that the totals need anyway."""
+
+    def __init__(
+        self,
+        state: ForecastState,
+        future: pd.DataFrame | None,
+        levels: Sequence[float] | float | None,
+        horizon: int | None,
+    ) -> None:
+        self._state, self._levels = state, checked_levels(levels)
+        self._requests = futures(state.panel, future, checked_horizon(horizon), state.horizon)
+        self._rows: dict[int, _Rows] = {}
+
+    def take(self, batch: Distribution) -> None:
+        """Of the series for which the batch has the same periods and drivers. Any thread may call it."""
+        numbers = np.dstack([batch.point, batch.bounds(self._levels).reshape(*batch.point.shape, -1)])
+        used, is_novel = batch.outlook.drivers.cpu().numpy(), batch.outlook.is_novel.cpu().numpy()
+        for row, (index, theirs) in enumerate(batch.requests.items()):
+            steps, drivers = self._requests[index]
+            if np.array_equal(drivers, theirs.drivers, equal_nan=True):
+                self._rows[index] = _Rows(numbers[row, steps], used[row, steps], is_novel[row, steps].any(axis=0))
+
+    def prediction(self, device: torch.device, monitor: Monitor = UNWATCHED) -> Prediction:
+        state = self._state
+        if rest := {index: request for index, request in self._requests.items() if index not in self._rows}:
+            list(by_batch(self.take, state, state.context(device), rest, monitor, "forecast"))
+        return _tables(state, self._requests, [self._rows[index] for index in self._requests], self._levels)
 
 
 def number_columns(levels: Sequence[float]) -> list[str]:
@@ -81,15 +97,6 @@ def warn_of_drivers(panel: Panel, requests: dict[int, Future], is_novel: Bool[np
             "The effect was limited, and the range is wider."
         )
     return assumed
-
-
-def _rows(batch: Distribution, levels: list[float]) -> dict[int, _Rows]:
-    numbers = np.dstack([batch.point, batch.bounds(levels).reshape(*batch.point.shape, -1)])
-    used, is_novel = batch.outlook.drivers.cpu().numpy(), batch.outlook.is_novel.cpu().numpy()
-    parts = zip(batch.requests.items(), numbers, used, is_novel, strict=True)
-    return {
-        index: _Rows(own[steps], x[steps], novel[steps].any(axis=0)) for (index, (steps, _)), own, x, novel in parts
-    }
 
 
 def _tables(state: ForecastState, requests: dict[int, Future], rows: list[_Rows], levels: list[float]) -> Prediction:

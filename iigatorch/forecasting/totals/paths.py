@@ -9,7 +9,7 @@ vectors η and ε are independent and standard normal. T is Student's distributi
 uncertain scale that gives a series its heavy tails, the same in all its periods.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -45,6 +45,7 @@ def weighted_sums(
     levels: Sequence[float],
     device: torch.device,
     monitor: Monitor,
+    also: Callable[[Distribution], None],
 ) -> Sums:
     """`weights` is [sums, series·future], where the future is the ledger's columns from its earliest end on.
 
@@ -61,7 +62,12 @@ def weighted_sums(
     sampler = _Sampler(ledger, drawn.tocsc(), loadings, common, unit, levels, rules)
     numbers, is_novel, paths = np.zeros((weights.shape[1], 1 + 2 * len(levels))), [], _OpenSums(drawn, levels)
     context = state.context(device, Query(is_joint=True))
-    for part in by_batch(sampler.draw, state, context, ledger.requests, monitor, "totals"):
+
+    def drawn_from(batch: Distribution) -> _Part:
+        also(batch)
+        return sampler.draw(batch)
+
+    for part in by_batch(drawn_from, state, context, ledger.requests, monitor, "totals"):
         paths.add(part)
         numbers[part.cells] = part.numbers
         is_novel.append(part.is_novel)

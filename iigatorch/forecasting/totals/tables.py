@@ -1,6 +1,6 @@
 """Totals as tables."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from iigatorch.core.errors import note, warn
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.predict.distribution import Distribution
 from iigatorch.forecasting.predict.prediction import number_columns, warn_of_drivers
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.paths import Sparse, weighted_sums
@@ -30,15 +31,17 @@ def total_tables(
     levels: Sequence[float],
     device: torch.device,
     monitor: Monitor = UNWATCHED,
+    also: Callable[[Distribution], None] = lambda batch: None,
 ) -> list[pd.DataFrame]:
     """One for each grouping, all from the same sample paths. A rate is averaged instead.
 
-    A row's index is group·spans + span.
+    A row's index is group·spans + span. `also` is shown each batch of forecasts that the paths are drawn from.
     """
     from scipy import sparse
 
     sums = [_Sums(ledger, grouping, state.rules.totals.most_unknown) for grouping in groupings]
-    found = weighted_sums(state, ledger, sparse.vstack([own.weights() for own in sums], "csr"), levels, device, monitor)
+    weights = sparse.vstack([own.weights() for own in sums], "csr")
+    found = weighted_sums(state, ledger, weights, levels, device, monitor, also)
     warn_of_drivers(ledger.panel, ledger.requests, found.is_novel)
     if ledger.panel.is_rate and ledger.panel.aggregate is None:
         name = ledger.panel.target_name

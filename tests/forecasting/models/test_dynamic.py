@@ -93,6 +93,13 @@ def test_a_season_multiplies_a_positive_history_and_adds_to_any_other(sign):
     np.testing.assert_allclose(found.expected[np.abs(t - 70) > 30], target[np.abs(t - 70) > 30], rtol=0.05)
 
 
+@pytest.mark.filterwarnings("error")
+@given(st.integers(12, 800), st.integers(-5, 5), st.sampled_from([0.0, 1.0]))
+def test_a_flat_or_straight_history_has_no_cycle_and_raises_no_warning(periods, level, slope):
+    values = level + slope * np.arange(periods)
+    assert cycle_period(Residual(values, 0 * values, values), [7]) == 0
+
+
 @pytest.mark.parametrize(("period", "expected"), [(365.25 / 12, 0), (365.25 / 40, 365.25 / 40)])
 def test_a_cycle_is_not_one_of_a_seasons_first_harmonics(period, expected):
     values = np.sin(np.arange(3000) * 2 * np.pi / period) + np.random.default_rng(0).normal(0, 1, 3000)

@@ -51,7 +51,7 @@ def cycle_period(residual: Residual, known: list[float]) -> float:
         return 0.0
     # Trends put their power at low frequencies, and this weight evens that out.
     weighted = power * frequency
-    peak = frequency[np.where(allowed, weighted, 0).argmax()]
+    peak = frequency[np.where(allowed, weighted, -1).argmax()]
     sides = [weighted[(frequency > low * peak) & (frequency < high * peak)] for low, high in ((1 / 3, 1), (1, 3))]
     return float(1 / peak) if weighted[allowed].max() > _PROMINENCE * max(map(np.median, sides)) else 0.0
 

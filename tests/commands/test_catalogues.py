@@ -11,10 +11,12 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from support import cli
+from support import ROOT, cli
 
 from iigatorch import load
 from iigatorch.commands.forecast.checkpoints import BatchCheckpoints
+from iigatorch.commands.forecast.report import forecast_outcome
+from iigatorch.commands.forecast.results import Results
 from iigatorch.core import workers
 from iigatorch.forecasting.fit import pipeline
 from iigatorch.forecasting.models.dynamic import model as dynamic
@@ -22,6 +24,14 @@ from iigatorch.forecasting.predict.prediction import Predictor
 from iigatorch.reporting import terminal
 
 FILES = ("forecast", "totals", "backtest", "explanation", "outliers", "effects")
+
+
+@pytest.fixture(autouse=True)
+def _with_ctrl_c():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 def command(frequency="D", seed=0):
@@ -175,3 +185,9 @@ def test_what_a_sheet_or_the_page_cannot_hold_is_named_with_its_file(monkeypatch
     listed = (result.folder / "report.html").read_text(encoding="utf-8").partition("Every series")[2]
     assert "the 2 largest of 5. totals.csv has them all" in listed
     assert [item for item in "abcde" if f"<td>{item}</td>" in listed] == ["d", "e"]
+
+
+def test_the_report_gives_the_pooled_networks_weight():
+    model = load(ROOT / "tests/fixtures/format-3/forecasters/hours-with-the-network/model.safetensors")
+    training = forecast_outcome(Results.of(model, None, 80, None), "").report.details[-1]
+    assert f"a weight of {100 * model.state_.blend.weights[0]:.0f}%." in training.notes[-1]

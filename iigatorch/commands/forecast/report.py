@@ -16,6 +16,7 @@ from iigatorch.core.errors import quoted
 from iigatorch.core.formats import counted
 from iigatorch.evaluation.effects import alike_drivers
 from iigatorch.forecasting.forecaster import Forecaster, warn_of_outliers
+from iigatorch.forecasting.state import Blend
 from iigatorch.forecasting.totals.tables import odd_excess
 from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.forecast_charts import fan_chart, loss_chart
@@ -42,7 +43,8 @@ def forecast_outcome(results: Results, source: str) -> Outcome:
     curves = {steps.get(stage, stage): curve for stage, curve in median_curves(model).items()}
     figures = [loss_chart(curves)] if curves else []
     details = [sections.every_series(results)] if panel.series_names else []
-    details.append(Section("Training", [about.sentence], figures=figures, in_terminal=False, is_folded=True))
+    training = [about.sentence, *_pooled_network(state.blend)]
+    details.append(Section("Training", training, figures=figures, in_terminal=False, is_folded=True))
     title, doubts = f"Forecast of {panel.target_name}, from {source}", doubts_of(results)
     doubts += cut_sheets(
         Forecasts=(prediction.table, "forecast.csv"),
@@ -116,3 +118,11 @@ def _drivers(results: Results, effects: pd.DataFrame) -> list[Section]:
 
 def median_curves(model: Forecaster) -> dict[str, np.ndarray]:
     return {stage: np.median(curves, axis=0) for stage, curves in model.state_.fits.curves.items()}
+
+
+def _pooled_network(blend: Blend | None) -> list[str]:
+    if blend is None:
+        return []
+    known, unknown = (f"{weight:.0%}" for weight in blend.weights)
+    if_unknown = "" if known == unknown else f", or {unknown} where the drivers are not given"
+    return [f"One network was also trained on all series. By its backtests, it has a weight of {known}{if_unknown}."]

@@ -68,6 +68,20 @@ def test_a_saved_catalogue_answers_scenarios_and_longer_horizons_in_order(catalo
     np.testing.assert_allclose(found[399::400, 2], future.groupby("item")["truth"].median(), rtol=0.25)
 
 
+def test_the_networks_say_fades_beyond_its_horizon_and_ends_at_a_driver_that_it_never_saw(catalogue):
+    model, future = catalogue
+    alone = Forecaster._restored(replace(model.state_, blend=None))
+    times = pd.date_range(future["t"].min(), periods=10 * HORIZON)
+
+    def moves(promotion):
+        together, apart = (one.predict(pd.DataFrame({"t": times, "promotion": promotion})) for one in (model, alone))
+        return np.abs(together["forecast"] / apart["forecast"] - 1).groupby(together["t"]).mean()
+
+    usual = moves(1.0)
+    assert 0.02 < usual.tail(HORIZON).mean() / usual.head(HORIZON).mean() < 0.25
+    assert not moves(50.0).any()
+
+
 def test_the_explanation_and_the_totals_of_a_blend_add_up(catalogue):
     model, future = catalogue
     total = model.totals(future, period="each")["forecast"].to_numpy()

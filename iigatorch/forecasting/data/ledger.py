@@ -40,7 +40,7 @@ class Ledger:
         current = _current(panel, ends, list(own), rules.most_early)
         spans = Counter((columns[index][0], columns[index][-1]) for index in current)
         span = max(spans, key=lambda span: (spans[span], span))
-        usual = [index for index in current if (columns[index][0], columns[index][-1]) == span]
+        usual = {index for index in current if (columns[index][0], columns[index][-1]) == span}
         asked = np.unique(np.concatenate([columns[index] for index in usual]))
         ordinals = first + calendar.step * np.arange(asked[-1] + 1)
         # A series with a plan has not ended, however long ago its last sale was.
@@ -109,7 +109,8 @@ def _current(panel: Panel, ends: Int[np.ndarray, " all_series"], series: list[in
     """
     calendar = panel.calendar
     grace = calendar.periods_per_week or 1
-    latest = Counter(end for end in ends[series].tolist() if end >= ends[series].max() - most_early * grace)
+    own = ends[series]
+    latest = Counter(own[own >= own.max() - most_early * grace].tolist())
     usual = max(latest, key=lambda end: (latest[end], end))
     return [index for index in series if ends[index] >= usual - grace]
 

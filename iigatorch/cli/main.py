@@ -52,7 +52,7 @@ def main(command: str | None = None) -> NoReturn:
     # Imports make millions of objects that live to the end. Sweeping them again and again costs half a second.
     gc.set_threshold(200_000, 20, 20)
     status = run([*filter(None, [command]), *sys.argv[1:]])
-    if status == _INTERRUPTED and threading.active_count() > 1:
+    if status == _INTERRUPTED and sum(not thread.daemon for thread in threading.enumerate()) > 1:
         # All is saved and closed by now, and Python would wait for the threads whose work was given up.
         sys.stdout.flush()
         os._exit(status)

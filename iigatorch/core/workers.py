@@ -1,4 +1,4 @@
-"""Running independent pieces of work here, or as Ray tasks."""
+"""Running independent pieces of work on threads, in processes, or as Ray tasks."""
 
 import contextlib
 import importlib
@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 import torch
 
 from iigatorch.core.devices import limited_threads
-from iigatorch.core.errors import InputError
+from iigatorch.core.errors import InputError, note
+from iigatorch.core.process_pool import process_pool
 
 T = TypeVar("T")
 _RETRIES = 5
@@ -21,6 +22,10 @@ _RETRIES = 5
 _CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
 # More would only queue for the interpreter, each holding a batch in memory.
 _MOST_THREADS = 8
+# Each holds its own torch and a batch, which take most of a gigabyte.
+_MOST_PROCESSES = 8
+# A process takes seconds to start, which about so many batches repay.
+_CALLS_PER_PROCESS = 16
 
 
 def run_all(
@@ -50,6 +55,27 @@ def run_all(
         task = ray.remote(num_cpus=1, num_gpus=int(gpu), max_retries=_RETRIES)(_on_one_thread)
         cores = max(1, int(ray.cluster_resources().get("CPU", 1)))
         yield from map(ray.get, _a_few_ahead((task.remote(work, arguments) for arguments in calls), cores))
+
+
+def run_all_in_processes(
+    work: Callable[..., T], calls: Sequence[tuple[Any, ...]], ray_address: str | None, gpu: bool
+) -> Iterator[T]:
+    """Like `run_all`, for work that spends long in the interpreter, where threads take turns.
+
+    Threads still do a short list of calls, and whatever processes fail to do. The results are the same.
+    """
+    processes, done = min(torch.get_num_threads(), _MOST_PROCESSES, len(calls) // _CALLS_PER_PROCESS), 0
+    if processes > 1 and ray_address is None and not gpu:
+        try:
+            with process_pool(processes) as pool:
+                futures = (pool.submit(_on_one_thread, work, arguments) for arguments in calls)
+                for future in _a_few_ahead(futures, processes):
+                    yield future.result()
+                    done += 1
+            return
+        except Exception as error:
+            note(f"A worker process failed ({type(error).__name__}), so this one does the rest, more slowly.")
+    yield from run_all(work, calls[done:], ray_address, gpu)
 
 
 def interruptibly(work: Callable[..., T], *arguments: Any) -> T:

@@ -1,10 +1,11 @@
 """The time to forecast many series, beside AutoETS and one LightGBM, and a whole catalogue from file to report.
 
 python scripts/benchmarks/catalogue.py FOLDER [--tables pasta_days ...]
-python scripts/benchmarks/catalogue.py --command 30000
+python scripts/benchmarks/catalogue.py --command 30000 [--days 730]
 """
 
 import argparse
+import contextlib
 import resource
 import subprocess
 import sys
@@ -67,15 +68,29 @@ def side_by_side(folder: Path, wanted: list[str] | None) -> None:
         print(f"{name}, {table['series'].nunique():,} series, in seconds: {seconds}", flush=True)
 
 
-def whole_command(series: int) -> None:
+def peak_bytes(command: list[str], folder: str) -> int:
+    """Of the command and its worker processes together, which are looked at once a second."""
+    import psutil
+
+    running, peak = psutil.Popen(command, cwd=folder), 0
+    while running.poll() is None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            peak = max(peak, sum(one.memory_info().rss for one in [running, *running.children(recursive=True)]))
+        time.sleep(1)
+    if running.returncode:
+        raise subprocess.CalledProcessError(running.returncode, command)
+    return max(peak, 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+
+
+def whole_command(series: int, days: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        daily_catalogue(series).to_csv(Path(folder, "sales.csv"), index=False)
+        daily_catalogue(series, days).to_csv(Path(folder, "sales.csv"), index=False)
         command = [sys.executable, "-m", "iigatorch", "forecast", "sales.csv", "horizon=28", "output_dir=run"]
         started = time.perf_counter()
-        subprocess.run(command, cwd=folder, check=True)
-        minutes, peak = (time.perf_counter() - started) / 60, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+        peak = peak_bytes(command, folder)
+        minutes = (time.perf_counter() - started) / 60
         print({path.name: f"{path.stat().st_size / 1e6:.1f} MB" for path in Path(folder, "run").iterdir()})
-        print(f"{series:,} series: {minutes:.1f} minutes and {peak / 1e6:.1f} GB")
+        print(f"{series:,} series: {minutes:.1f} minutes and {peak / 1e9:.1f} GB")
 
 
 if __name__ == "__main__":
@@ -84,5 +99,9 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--tables", nargs="+")
     parser.add_argument("--command", type=int, metavar="SERIES")
+    parser.add_argument("--days", type=int, default=730)
     options = parser.parse_args()
-    whole_command(options.command) if options.command else side_by_side(options.folder, options.tables)
+    if options.command:
+        whole_command(options.command, options.days)
+    else:
+        side_by_side(options.folder, options.tables)

@@ -1,7 +1,10 @@
-"""Parallel sweeps and Ray tasks, against a real Ray that listens on the loopback interface only."""
+"""Threads, processes, parallel sweeps and Ray tasks, against a real Ray that listens on the loopback interface only."""
 
 import os
 import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +15,7 @@ from support import QUICK, cli
 
 from iigatorch import Forecaster, InputError
 from iigatorch.core import workers
+from iigatorch.core.errors import DataNote
 from iigatorch.forecasting.fit import pipeline
 
 SWEEP = ["train", "-m", *QUICK, "optimizer.crossover_prob=0.6,0.9,7", "data.drivers=[gdp,steel_exports]"]
@@ -23,6 +27,79 @@ def test_local_threads_use_one_core_each_and_leave_the_count_alone():
         assert list(workers.run_all(torch.get_num_threads, [()] * 4, None, gpu=False)) == [1] * 4
         assert torch.get_num_threads() == 2
     assert torch.get_num_threads() == before
+
+
+@pytest.fixture
+def two_processes(monkeypatch):
+    monkeypatch.setattr(workers, "_CALLS_PER_PROCESS", 1)
+    with workers.limited_threads(2):
+        yield
+
+
+def test_a_short_list_of_calls_starts_no_process():
+    with workers.limited_threads(2):
+        assert set(workers.run_all_in_processes(os.getpid, [()] * 4, None, gpu=False)) == {os.getpid()}
+
+
+@pytest.mark.usefixtures("small_catalogues", "two_processes")
+def test_in_processes_a_forecast_is_the_same(monkeypatch, tmp_path, batch_elements):
+    walks = 50 + np.random.default_rng(0).normal(size=(6, 40)).cumsum(axis=1)
+    days = np.tile(pd.date_range("2020-01-01", periods=40), 6)
+    table = pd.DataFrame({"store": np.repeat(range(6), 40), "t": days, "y": walks.ravel(), "x": np.sin(np.arange(240))})
+    batch_elements(1)
+    fit_batch = pipeline.fit_batch
+    monkeypatch.setattr(
+        pipeline, "fit_batch", lambda *given: (tmp_path / f"{os.getpid()}.pid").touch() or fit_batch(*given)
+    )
+
+    def forecast():
+        model = Forecaster(backtests=2).fit(table, "y", "t", "store")
+        assert model.state_.blend is not None
+        return pd.concat([model.predict(), model.backtest_forecasts()])
+
+    in_processes = forecast()
+    assert list(tmp_path.glob("*.pid"))
+    assert not (tmp_path / f"{os.getpid()}.pid").exists()
+    with workers.limited_threads(1):
+        assert in_processes.equals(forecast())
+
+
+@pytest.mark.usefixtures("two_processes")
+def test_a_killed_process_loses_nothing():
+    caller = os.getpid()
+
+    def square_or_die(number):
+        if number == 15 and os.getpid() != caller:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return number**2
+
+    with pytest.warns(DataNote, match="worker process failed"):
+        found = list(workers.run_all_in_processes(square_or_die, [(number,) for number in range(20)], None, gpu=False))
+    assert found == [number**2 for number in range(20)]
+
+
+@pytest.mark.usefixtures("two_processes")
+def test_ctrl_c_is_left_to_the_caller_who_ends_the_processes():
+    def interrupted(seconds):
+        signal.raise_signal(signal.SIGINT)
+        time.sleep(seconds)
+        return os.getpid()
+
+    results = workers.run_all_in_processes(interrupted, [(0,), (10_000,), (10_000,)], None, gpu=False)
+    worker = next(results)
+    results.close()
+    with pytest.raises(ProcessLookupError):
+        os.kill(worker, 0)
+
+
+def test_processes_end_when_their_caller_is_killed():
+    script = (
+        "import os, time; from iigatorch.core.process_pool import process_pool\n"
+        "with process_pool(1) as pool:\n"
+        "    pool.submit(int).result(); pool.submit(time.sleep, 100); os.kill(os.getpid(), 9)"
+    )
+    # The output ends only when the worker, which shares it, has ended too.
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60).returncode == -9
 
 
 def swept(folder, *launcher):

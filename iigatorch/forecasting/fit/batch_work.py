@@ -1,4 +1,4 @@
-"""Working through a panel a batch of series at a time, in this process or on Ray, and going on after a stop."""
+"""Working through a panel a batch of series at a time, on this machine or on Ray, and going on after a stop."""
 
 import hashlib
 import json
@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from iigatorch.core.errors import warn
 from iigatorch.core.monitor import Monitor, Tensors, prefixed
-from iigatorch.core.workers import run_all
+from iigatorch.core.workers import run_all_in_processes
 from iigatorch.forecasting.fit.cases import Case, Plan
 from iigatorch.forecasting.fit.weigh import Evidence
 from iigatorch.forecasting.models.batches import batches
@@ -57,7 +57,7 @@ def in_batches(
 
     calls = [([cases[place] for place in batch], plan) for batch in places[len(results) :]]
     monitor.advance(len(results), snapshot)
-    for result in run_all(work, calls, ray_address, plan.context.device.type == "cuda"):
+    for result in run_all_in_processes(work, calls, ray_address, plan.context.device.type == "cuda"):
         results.append(result)
         monitor.advance(len(results), snapshot)
     monitor.end(snapshot)

@@ -83,7 +83,7 @@ class ProgressDisplay(Monitor):
         self._bar = Progress(*columns, console=console(stderr=True), transient=True) if sys.stderr.isatty() else None
         self._task = self._bar.add_task("Starting", left="") if self._bar else None
         self._stage, self._total, self._lines, self._printed = "", 0, 0, time.monotonic()
-        self._first: tuple[int, float] | None = None
+        self._first_reports: list[tuple[int, float]] = []
 
     def __enter__(self) -> "ProgressDisplay":
         if self._bar:
@@ -95,7 +95,7 @@ class ProgressDisplay(Monitor):
             self._bar.stop()
 
     def begin(self, stage: str, total: int) -> None:
-        self._stage, self._total, self._lines, self._first = stage, total, 0, None
+        self._stage, self._total, self._lines, self._first_reports = stage, total, 0, []
         if self._bar and self._task is not None:
             self._bar.reset(self._task, total=total, description=_STAGES[stage][0], left="")
 
@@ -109,8 +109,9 @@ class ProgressDisplay(Monitor):
             print(f"{doing}: {step} {done} of {self._total}{left and ', '}{left}", file=sys.stderr, flush=True)
 
     def _time_left(self, done: int, now: float) -> str:
-        """At the pace since the stage's first report, which a resumed stage makes with steps already done."""
-        done_before, then = self._first = self._first or (done, now)
+        """At the pace since the stage's second report. Before it come any resumed steps, and the workers' start."""
+        self._first_reports = [*self._first_reports, (done, now)][:2]
+        done_before, then = self._first_reports[-1]
         seconds = (now - then) * (self._total - done) / max(1, done - done_before)
         if seconds < _LEAST_SECONDS_LEFT:
             return ""

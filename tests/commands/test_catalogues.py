@@ -155,12 +155,12 @@ main()
     assert subprocess.run([sys.executable, "-c", program, *command("MS")], timeout=120, check=False).returncode == 130
 
 
-def test_the_time_left_follows_the_pace_since_the_start_or_the_resumption(monkeypatch, capsys):
+def test_the_time_left_follows_the_pace_without_resumed_steps_or_a_slow_start(monkeypatch, capsys):
     clock = [0.0]
     monkeypatch.setattr(terminal, "time", type("Clock", (), {"monotonic": lambda: clock[0]}))
     display = terminal.ProgressDisplay()
     display.begin("forecast", 1000)
-    for clock[0], done in ((0, 400), (20, 401), (40, 402), (100, 500), (540, 940), (599, 999)):
+    for clock[0], done in ((0, 400), (200, 401), (220, 402), (299, 500), (739, 940), (798, 999)):
         display.advance(done, dict)
     assert capsys.readouterr().err.splitlines() == [
         "Forecasting: batch 402 of 1000, about 3 h left",

@@ -2,6 +2,7 @@ import gc
 import os
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -50,6 +51,13 @@ def uniform():
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _leaving_the_environment_as_it_was():
+    """A variable that one test leaves behind could hide a fault from the next."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture

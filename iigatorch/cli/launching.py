@@ -36,8 +36,9 @@ def launch(hydra: Any, name: str, overrides: list[str], arguments: Arguments, fo
     if is_ours:
         _compose_once(hydra.config_loader, [item for item in overrides if item not in own])
     # Hydra wants a folder of its own; it gets this one through the environment, where any path stays text.
+    # Workers that were running before lack the variable, and need none: a job is told its folder by the task.
     os.environ["IIGATORCH_SWEEP_DIR"] = str(folder)
-    places = ["hydra.sweep.dir=${oc.env:IIGATORCH_SWEEP_DIR}", "hydra.sweep.subdir=."]
+    places = ["hydra.sweep.dir=${oc.env:IIGATORCH_SWEEP_DIR,.}", "hydra.sweep.subdir=."]
     with _launcher_session(settings.launcher), naming_full_disk(folder / "multirun.yaml"):
         batches = hydra.multirun(name, task, [*overrides, *_QUIET, *places], with_log_configuration=False)
     records = [record for batch in batches for record in batch]

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 CUDA = torch.device("cuda", 0)
 # These take CPU tensors beside a GPU's.
@@ -28,7 +27,7 @@ class FakeCuda(TorchFunctionMode):
             answers = {"device": CUDA, "is_cuda": True, "is_cpu": False}
             if name in answers and on_gpu(arguments[0]):
                 return answers[name]
-        tensors = [leaf for leaf in tree_leaves((arguments, options)) if isinstance(leaf, Tensor)]
+        tensors = list(_tensors_in((*arguments, *options.values())))
         is_marked = any(map(on_gpu, tensors))
         if name in ("to", "cpu", "cuda"):
             return _moved(name, *arguments, **options)
@@ -56,6 +55,14 @@ class FakeCuda(TorchFunctionMode):
         is_changed_on_cpu = name.endswith("_") and not name.endswith("__") and not on_gpu(tensors[0])
         if not is_free and (is_changed_on_cpu or any(not on_gpu(tensor) and tensor.dim() for tensor in tensors)):
             raise RuntimeError(f"Expected all tensors to be on the same device, in {name}: cuda:0 and cpu!")
+
+
+def _tensors_in(items):
+    for item in items:
+        if isinstance(item, Tensor):
+            yield item
+        elif isinstance(item, (tuple, list)):
+            yield from _tensors_in(item)
 
 
 def _placed(device):

@@ -20,10 +20,8 @@ T = TypeVar("T")
 _RETRIES = 5
 # Despite its name, this is the switch that keeps Ray on the loopback interface, on any system.
 _CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
-# More would only queue for the interpreter, each holding a batch in memory.
-_MOST_THREADS = 8
-# Each holds its own torch and a batch, which take most of a gigabyte.
-_MOST_PROCESSES = 8
+# Each holds a batch in memory. More threads would only queue for the interpreter, and each process has its own torch.
+_MOST_WORKERS = 8
 # A process takes seconds to start, which about so many batches repay.
 _CALLS_PER_PROCESS = 16
 
@@ -42,7 +40,7 @@ def run_all(
     if ray_address is None:
         threads = torch.get_num_threads()
         # Setting a worker's count also sets that of threads yet to start, so it is put back afterwards.
-        with limited_threads(threads), _threads(min(threads, _MOST_THREADS)) as pool:
+        with limited_threads(threads), _threads(min(threads, _MOST_WORKERS)) as pool:
             futures = (pool.submit(_on_one_thread, work, arguments) for arguments in calls)
             yield from (future.result() for future in _a_few_ahead(futures, threads))
         return
@@ -64,7 +62,7 @@ def run_all_in_processes(
 
     Threads still do a short list of calls, and whatever processes fail to do. The results are the same.
     """
-    processes, done = min(torch.get_num_threads(), _MOST_PROCESSES, len(calls) // _CALLS_PER_PROCESS), 0
+    processes, done = min(torch.get_num_threads(), _MOST_WORKERS, len(calls) // _CALLS_PER_PROCESS), 0
     if processes > 1 and ray_address is None and not gpu:
         try:
             with process_pool(processes) as pool:

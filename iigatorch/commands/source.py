@@ -60,6 +60,11 @@ class DataSource(ReadOptions):
     gaps: Gaps | None = setting(
         None, "For `forecast`: whether a period without a row is `zero` or `unknown`. It is zero with `frequency`."
     )
+    available: str | None = setting(
+        None, "For `forecast`: a column that is 0 where the item could not be sold. Such periods are unknown."
+    )
+    since: str | int | float | None = setting(None, "For `forecast`: the first period to use, such as 2021-03.")
+    until: str | int | float | None = setting(None, "For `forecast`: the last period to use.")
     future: str | None = setting(None, "For `forecast`: a second file with the drivers of the periods to come.")
     test: float | tuple[str | int | float, ...] = setting(0.2, "Test rows: a list of times, or a share of the rows.")
     validation: float | tuple[str | int | float, ...] = setting(
@@ -98,6 +103,7 @@ class DataSource(ReadOptions):
         named = Roles.resolve(
             sheet.names, request.target, self.time, self.series, self.drivers or (), sheet.source
         ).used
+        named += [find_column(name, sheet.names, sheet.source) for name in as_names(self.available)]
         # A role that is not named has to be found among the other columns.
         kinds = {"time": not self.time, "number": not self.target}
         if not self.time and not any(sheet.kind(name) == "time" for name in sheet.names):
@@ -108,6 +114,8 @@ class DataSource(ReadOptions):
         """For a model of rows."""
         if self.frequency or self.gaps or len(as_names(self.series)) > 1:
             raise InputError("data.frequency, data.gaps and a list for data.series are for `iigatorch forecast`.")
+        if any(value is not None for value in (self.available, self.since, self.until)):
+            raise InputError("data.available, data.since and data.until are for `iigatorch forecast`.")
         sheet = open_table(self.file, self, as_names(self.series))
         frame, request = None, self._request(sheet)
         if time_names(sheet.names, request):
@@ -164,4 +172,5 @@ class DataSource(ReadOptions):
         elif target is None and self.lags and len(sheet.names) == 1:
             target = sheet.names[0]
         roles = (target, self.time, self.series, self.drivers)
-        return Request(*roles, self.frequency, self.gaps, self.day_first, sheet.source)
+        rows = {"available": self.available, "since": self.since, "until": self.until}
+        return Request(*roles, self.frequency, self.gaps, self.day_first, sheet.source, **rows)

@@ -88,6 +88,9 @@ class Forecaster(Storable):
         *,
         frequency: Frequency | None = None,
         gaps: Gaps | None = None,
+        available: Hashable | None = None,
+        since: Hashable | None = None,
+        until: Hashable | None = None,
         horizon: int | None = None,
         ray_address: str | None = None,
     ) -> "Forecaster":
@@ -99,13 +102,15 @@ class Forecaster(Storable):
             drivers: By default all other columns that can be drivers.
             frequency: Sum the rows into such periods. Only named drivers are kept, as means.
             gaps: What a period without a row means. "zero" by default with `frequency`.
+            available: A column that is 0 where the item could not be sold. Such periods are unknown.
+            since, until: The first and last period to use, such as "2023-11".
             horizon: How far the backtests look ahead, and `predict` by default.
             ray_address: "local" or a cluster's address, to fit batches of series as Ray tasks.
         """
         # A fit that fails must not leave an earlier table's forecasts behind.
         self._state = None
         frequency, gaps = checked("frequency", frequency, Frequency | None), checked("gaps", gaps, Gaps | None)
-        request = Request(target, time, series, drivers, frequency, gaps)
+        request = Request(target, time, series, drivers, frequency, gaps, available=available, since=since, until=until)
         panel = make_panel(as_frame("table", table), request, self.settings)
         return self.fit_panel(panel, horizon, ray_address, UNWATCHED)
 

@@ -63,9 +63,8 @@ def series_keys(table: pd.DataFrame, time: list[Any], among: list[Any]) -> list[
 
 
 def _named(request: Request) -> list[Any]:
-    return [
-        name for names in (request.target, request.time, request.series, request.drivers) for name in as_names(names)
-    ]
+    roles = (request.target, request.time, request.series, request.drivers, request.available)
+    return [name for names in roles for name in as_names(names)]
 
 
 def _is_balanced(column: pd.Series) -> bool:

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from iigatorch.core.errors import ChoiceNeeded, InputError, listing, note, warn
 from iigatorch.series import summing
+from iigatorch.series.availability import filled_within_periods, unavailable_rows
 from iigatorch.series.blanks import blanks_mean_none
+from iigatorch.series.bounds import outside
 from iigatorch.series.calendar import Calendar, Ordinals
 from iigatorch.series.guessing import series_keys, with_choices
 from iigatorch.series.inference import infer_calendar
@@ -19,7 +21,7 @@ from iigatorch.series.request import Aggregate, Frequency, Request
 from iigatorch.series.time_columns import TimeColumns
 from iigatorch.series.times import labels
 from iigatorch.series.wide import lengthened
-from iigatorch.tables.columns import Roles
+from iigatorch.tables.columns import Roles, find_column
 from iigatorch.tables.frames import UNITS, as_numbers, as_target
 from iigatorch.tables.zones import repeats_at_a_clock_change, zone_name
 
@@ -31,6 +33,7 @@ class LongTable:
     owners: Int[np.ndarray, " rows"]
     """Each row's series, as an index into `keys`."""
     ordinals: Ordinals
+    is_unavailable: Bool[np.ndarray, " rows"]
     keys: list[Key]
     roles: Roles
     time: TimeColumns
@@ -46,7 +49,8 @@ class LongTable:
         return self.roles.targets[0]
 
     def rows(self, chosen: np.ndarray) -> "LongTable":
-        return replace(self, frame=self.frame.iloc[chosen], owners=self.owners[chosen], ordinals=self.ordinals[chosen])
+        by_row = {name: getattr(self, name)[chosen] for name in ("owners", "ordinals", "is_unavailable")}
+        return replace(self, frame=self.frame.iloc[chosen], **by_row)
 
     def without(self, reasons: dict[int, InputError]) -> "LongTable":
         """One series' fault must not stop the others. If none is left, it is the error."""
@@ -76,7 +80,11 @@ def long_table(table: pd.DataFrame, request: Request) -> LongTable:
     roles = Roles.resolve(table.columns, request.target, request.time, request.series, drivers, request.source)
     if len(roles.targets) > 1:
         raise InputError("A forecast takes one data.target at a time.")
-    roles = replace(roles, drivers=[name for name in roles.drivers if name not in roles.labels])
+    available = None if request.available is None else find_column(request.available, table.columns, request.source)
+    if available in (*roles.targets, *roles.labels):
+        raise InputError(f'data.available needs a column of its own, and "{available}" has another role.')
+    roles = replace(roles, drivers=[name for name in roles.drivers if name not in (*roles.labels, available)])
+    table = _within_bounds(table, roles, request)
     owners, keys = factorised(table[roles.series])
     faults = _faulty_series(table, roles, owners) if roles.series else {}
     if faults:
@@ -88,20 +96,39 @@ def long_table(table: pd.DataFrame, request: Request) -> LongTable:
     times = time.read(table, request.day_first)
     frame = table[roles.drivers].copy(deep=False)
     frame.insert(0, roles.targets[0], as_target(table[roles.targets[0]]))
+    is_unavailable = np.zeros(len(table), dtype=bool) if available is None else unavailable_rows(table[available])
     unit, aggregate = table.attrs.get(UNITS, {}).get(roles.targets[0], ""), request.aggregate
     if request.frequency:
         if aggregate is None and looks_like_a_rate(roles.targets[0], unit, frame.iloc[:, 0].to_numpy(), True):
             warn(f'"{roles.targets[0]}" looks like a rate, so its rows are averaged. To sum them, set aggregate=sum.')
             aggregate = "mean"
         aggregate = aggregate or "sum"
-        frame, owners, times, calendar = _summed(frame, owners, times, request.frequency, aggregate)
+        frame, owners, times, is_unavailable, calendar = _summed(
+            frame, owners, times, is_unavailable, request.frequency, aggregate
+        )
         time = TimeColumns((time.names[0] if len(time.names) == 1 else request.frequency,), as_text=time.as_text)
     else:
         calendar = infer_calendar(times, owners)
     ordinals = calendar.ordinals(times)
     failures = {label_of(keys[owner]): str(fault) for owner, fault in faults.items()}
-    long = LongTable(frame, owners, ordinals, keys, roles, time, calendar, unit, aggregate, failures)
+    long = LongTable(frame, owners, ordinals, is_unavailable, keys, roles, time, calendar, unit, aggregate, failures)
     return _without_repeats(long.rows(np.lexsort([ordinals, owners])), table)
+
+
+def _within_bounds(table: pd.DataFrame, roles: Roles, request: Request) -> pd.DataFrame:
+    """If the table ends in a plan, the rows after `until` join that, so that their drivers stay known."""
+    if request.since is None and request.until is None:
+        return table
+    # A row without a time is its series' fault, and is reported later.
+    has_time, target = table[roles.time].notna().all(axis=1).to_numpy(), roles.targets[0]
+    dated, (is_early, is_late) = table[has_time], np.zeros((2, len(table)), dtype=bool)
+    times = TimeColumns.of(dated, roles.time).read(dated, request.day_first)
+    is_early[has_time], is_late[has_time] = outside(times, request)
+    if not dated[target][(times == times.max()).to_numpy()].isna().all():
+        return table[~is_early & ~is_late]
+    table = table.copy(deep=False)
+    table[target] = table[target].mask(is_late)
+    return table[~is_early]
 
 
 def _faulty_series(table: pd.DataFrame, roles: Roles, owners: np.ndarray) -> dict[int, InputError]:
@@ -124,8 +151,13 @@ def _faulty_series(table: pd.DataFrame, roles: Roles, owners: np.ndarray) -> dic
 
 
 def _summed(
-    frame: pd.DataFrame, owners: np.ndarray, times: pd.Series, frequency: Frequency, aggregate: Aggregate
-) -> tuple[pd.DataFrame, np.ndarray, pd.Series, Calendar]:
+    frame: pd.DataFrame,
+    owners: np.ndarray,
+    times: pd.Series,
+    is_unavailable: Bool[np.ndarray, " rows"],
+    frequency: Frequency,
+    aggregate: Aggregate,
+) -> tuple[pd.DataFrame, np.ndarray, pd.Series, Bool[np.ndarray, " periods"], Calendar]:
     """The first column is the target. Drivers become their means, or their commonest text."""
     numbers, values = summing.period_numbers(times, frequency), frame.iloc[:, 0].to_numpy()
     known = np.isfinite(values)
@@ -143,13 +175,17 @@ def _summed(
         raise InputError(f"The data covers no whole {frequency}. Choose a shorter data.frequency.")
     span = np.ptp(numbers) + 1
     groups = (owners * span + numbers - numbers.min())[kept]
-    by_period = pd.Series(np.where(in_last, np.nan, values)[kept]).groupby(groups)
+    values = np.where(in_last, np.nan, values)[kept]
+    if is_unavailable.any():
+        values, is_lacking = filled_within_periods(values, is_unavailable[kept], groups)
+    by_period = pd.Series(values).groupby(groups)
     sums = by_period.mean() if aggregate == "mean" else by_period.sum(min_count=1)
+    is_unavailable = is_lacking if is_unavailable.any() else np.zeros(len(sums), dtype=bool)
     summed = pd.DataFrame({frame.columns[0]: sums} | means_by(frame.iloc[kept, 1:], groups))
     owners, places = np.divmod(sums.index.to_numpy(), span)
     starts = summing.period_times(places + numbers.min(), frequency)
     calendar = replace(infer_calendar(starts, owners, summing.STEPS[frequency]), zone=zone)
-    return summed.reset_index(drop=True), owners, starts, calendar
+    return summed.reset_index(drop=True), owners, starts, is_unavailable, calendar
 
 
 def means_by(drivers: pd.DataFrame, groups: np.ndarray) -> dict[Any, pd.Series]:

@@ -21,3 +21,6 @@ class Request:
     day_first: bool | None = None
     source: str = "The table"
     aggregate: Aggregate | None = None
+    available: Any = None
+    since: Any = None
+    until: Any = None

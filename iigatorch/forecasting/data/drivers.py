@@ -7,6 +7,7 @@ import pandas as pd
 
 from iigatorch.core.errors import listing, note, quoted, warn
 from iigatorch.features.encoding import Encoding
+from iigatorch.series.availability import warn_of_stock_flags
 from iigatorch.series.blanks import blanks_mean_none
 from iigatorch.series.drivers import DATE_PARTS, date_part, is_identifier, part_behind, restating
 from iigatorch.series.long_table import LongTable
@@ -34,7 +35,10 @@ def choose_drivers(long: LongTable, are_named: bool) -> tuple[Encoding, dict[str
         warn(f'"{name}" restates "{long.target}" in another form, so it cannot explain it. {outcome}.')
         names = names if are_named else [other for other in names if other != name]
 
-    history = frame.loc[frame[long.target].notna(), names]
+    is_known = frame[long.target].notna()
+    history = frame.loc[is_known, names]
+    unplanned = [name for name in names if name not in derived and frame.loc[~is_known, name].isna().all()]
+    warn_of_stock_flags(history[unplanned], frame.loc[is_known, long.target].to_numpy() == 0)
     none = [name for name in names if blanks_mean_none(history[name])]
     if none:
         note(f"A blank cell means none in {quoted(none)}.")

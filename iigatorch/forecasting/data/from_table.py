@@ -45,7 +45,7 @@ def make_panel(table: pd.DataFrame, request: Request, settings: ForecastSettings
     planned = np.array([len(grid.rows) - grid.history for grid in grids.values()])
     keys = tuple(long.keys[owner] for owner in grids)
     is_rate = long.aggregate == "mean" if long.aggregate else looks_like_a_rate(long.target, long.unit, values[:, 0])
-    _report(long, grids)
+    _report(replace(long, is_unavailable=everything.is_unavailable), grids)
     return Panel(
         target_name=str(long.target),
         unit=long.unit,
@@ -79,14 +79,14 @@ def _grids(long: LongTable, gaps: Gaps | None, may_pool: bool) -> tuple[dict[int
         try:
             if not np.isfinite(target[start:end]).any():
                 raise _too_short(long, 0)
-            grid = _from_first_sale(
-                on_grid(long.ordinals[start:end], target[start:end], long.calendar, gaps, latest), long.calendar
-            )
+            grid = on_grid(long.ordinals[start:end], target[start:end], long.calendar, gaps, latest)
+            grid = replace(grid, rows=np.where(grid.rows < 0, -1, start + grid.rows))
+            grid = _from_first_sale(_where_available(grid, long), long.calendar)
             if (planned := len(grid.rows) - grid.history) > MAX_HORIZON:
                 raise InputError(
                     f"{planned:,} trailing periods have no target, and the longest horizon is {MAX_HORIZON:,}."
                 )
-            grids[owner] = replace(grid, rows=np.where(grid.rows < 0, -1, start + grid.rows))
+            grids[owner] = grid
             if (count := int(np.isfinite(grid.target).sum())) < FEWEST_ROWS:
                 newcomers[owner] = count
         except InputError as error:
@@ -106,11 +106,24 @@ def _too_short(long: LongTable, count: int) -> InputError:
     )
 
 
+def _where_available(grid: Grid, long: LongTable) -> Grid:
+    """The history keeps its end, so that the forecast starts after the periods that are unknown for this reason."""
+    is_unavailable = long.is_unavailable[grid.rows] & (grid.rows >= 0)
+    if not is_unavailable.any():
+        return grid
+    target = np.where(is_unavailable, np.nan, grid.target)
+    if np.isnan(target).all():
+        raise InputError("By data.available, it could never be sold.")
+    return _from(replace(grid, target=target), int(np.isfinite(target).argmax()), long.calendar)
+
+
 def _from_first_sale(grid: Grid, calendar: Calendar) -> Grid:
     """Zeros before a launch say nothing of demand. Enough of them stay to leave the fewest rows."""
     first = min(first_sale(grid.target[: grid.history]), max(0, grid.history - FEWEST_ROWS))
-    if not first or np.isnan(grid.target[first]):
-        return grid
+    return grid if not first or np.isnan(grid.target[first]) else _from(grid, first, calendar)
+
+
+def _from(grid: Grid, first: int, calendar: Calendar) -> Grid:
     origin = grid.origin + calendar.step * first
     return replace(
         grid, origin=origin, rows=grid.rows[first:], target=grid.target[first:], history=grid.history - first
@@ -159,7 +172,11 @@ def _report(long: LongTable, grids: dict[int, Grid]) -> None:
     if len(unknown := np.concatenate([grid.unknown for grid in grids.values()])):
         times = listing(labels(long.calendar.times(np.unique(unknown))), _MOST_NAMED)
         warn(f"Periods without a row count as unknown: {times}. If nothing was sold in them, set data.gaps=zero.")
-    if blank := sum(int((np.isnan(g.target) & (g.rows >= 0))[: g.history].sum()) for g in grids.values()):
+    lacking = np.concatenate([g.rows[: g.history][np.isnan(g.target[: g.history])] for g in grids.values()])
+    is_unavailable = long.is_unavailable[lacking[lacking >= 0]]
+    if is_unavailable.any():
+        note(f"By data.available, nothing could be sold in {is_unavailable.sum():,} periods, which count as unknown.")
+    if blank := (~is_unavailable).sum():
         warn(f"The target is blank in {blank:,} of the history's periods, which count as unknown.")
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -114,8 +115,7 @@ class DataSource(ReadOptions):
         """For a model of rows."""
         if self.frequency or self.gaps or len(as_names(self.series)) > 1:
             raise InputError("data.frequency, data.gaps and a list for data.series are for `iigatorch forecast`.")
-        if any(value is not None for value in (self.available, self.since, self.until)):
-            raise InputError("data.available, data.since and data.until are for `iigatorch forecast`.")
+        self.refuse_bounds()
         sheet = open_table(self.file, self, as_names(self.series))
         frame, request = None, self._request(sheet)
         if time_names(sheet.names, request):
@@ -136,6 +136,11 @@ class DataSource(ReadOptions):
             raise InputError(f"The rows differ in {quoted(roles.series)}. Name one of them with data.series.")
         series = roles.series[0] if roles.series else None
         return Table(frame, sheet.source, roles.targets, time.title if time else None, series, roles.drivers)
+
+    def refuse_bounds(self) -> None:
+        """Where they would be ignored."""
+        if any(value is not None for value in (self.available, self.since, self.until)):
+            raise InputError("data.available, data.since and data.until are for `iigatorch forecast`.")
 
     def read_for(
         self, required: Sequence[str], optional: Sequence[str], text: Sequence[str], targets: Sequence[str]
@@ -172,5 +177,5 @@ class DataSource(ReadOptions):
         elif target is None and self.lags and len(sheet.names) == 1:
             target = sheet.names[0]
         roles = (target, self.time, self.series, self.drivers)
-        rows = {"available": self.available, "since": self.since, "until": self.until}
+        rows: dict[str, Any] = {"available": self.available, "since": self.since, "until": self.until}
         return Request(*roles, self.frequency, self.gaps, self.day_first, sheet.source, **rows)

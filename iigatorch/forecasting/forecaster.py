@@ -10,15 +10,17 @@ import pandas as pd
 
 from iigatorch.core.devices import Device, choose_device
 from iigatorch.core.errors import InputError, listing, warn
-from iigatorch.core.formats import Amounts
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.core.randomness import seed_from
 from iigatorch.core.settings import build, checked
 from iigatorch.evaluation.effects import effects_table
 from iigatorch.forecasting.data.from_table import make_panel
+from iigatorch.forecasting.data.ledger import subtotals_of
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.findings import shifts_table, warn_of_upsets
 from iigatorch.forecasting.fit.cases import Plan
 from iigatorch.forecasting.fit.pipeline import fit_panel
+from iigatorch.forecasting.fit.reconcile import reconciled
 from iigatorch.forecasting.fit.simple_methods import SIMPLE_METHODS
 from iigatorch.forecasting.fit.weigh import BACKTEST_METRICS
 from iigatorch.forecasting.models.base import Context, Training
@@ -29,6 +31,7 @@ from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.schema import FORECASTER
 from iigatorch.forecasting.settings import ForecastSettings, checked_horizon
 from iigatorch.forecasting.state import ForecastState
+from iigatorch.forecasting.totals.last_periods import sway_of_the_end
 from iigatorch.forecasting.totals.spans import Period, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
 from iigatorch.persistence.schema import Schema
@@ -36,12 +39,10 @@ from iigatorch.persistence.storable import Storable
 from iigatorch.search import IIGA, Algorithm
 from iigatorch.search.minimize import SMALL_SEARCH, resized
 from iigatorch.series.request import Frequency, Gaps, Request
-from iigatorch.series.times import labels
 from iigatorch.tables.columns import as_names, find_column
 from iigatorch.tables.frames import as_frame
 
 OURS = "iigatorch"
-_MOST_NAMED = 6
 # A limit of this many times the largest percentage in the history is taken to be in percent itself.
 _PERCENT_IF_ABOVE = 10
 
@@ -116,16 +117,25 @@ class Forecaster(Storable):
 
     def fit_panel(self, panel: Panel, horizon: int | None, ray_address: str | None, monitor: Monitor) -> "Forecaster":
         """The second half of `fit`, for the commands."""
-        horizon, seed, rules = checked_horizon(horizon), self.random_state, Rules()
-        model, panel = choose_model(panel, self.settings, self._changed_settings())
+        state = self._fitted(panel, checked_horizon(horizon), self._changed_settings(), ray_address, monitor)
+        self._state = reconciled(
+            state, lambda total: self._fitted(total, state.horizon, set(), None, UNWATCHED), self.device, monitor
+        )
+        warn_of_upsets(self._state)
+        return self
+
+    def _fitted(
+        self, panel: Panel, horizon: int | None, changed: set[str], ray_address: str | None, monitor: Monitor
+    ) -> ForecastState:
+        seed, rules = self.random_state, Rules()
+        model, panel = choose_model(panel, self.settings, changed)
         settings = _with_limits_in_units(self.settings, panel)
         horizon = horizon or int(np.diff(panel.extents)[:, 1].max()) or _usual_horizon(model.season_length)
         context = Context(panel.calendar, panel.holidays, rules, self.device)
         plan = Plan(model, context, Training(settings, self._search(), seed), horizon, panel.can_be_unknown)
         fitted = fit_panel(panel, plan, ray_address, monitor)
-        self._state = ForecastState(settings, self.optimizer, seed, horizon, rules, panel, *fitted)
-        warn_of_outliers(self._state)
-        return self
+        subtotals = subtotals_of(panel, rules.ledger)
+        return ForecastState(settings, self.optimizer, seed, horizon, rules, panel, *fitted, subtotals)
 
     def predict(
         self, future: pd.DataFrame | None = None, levels: Sequence[float] = (80, 95), *, horizon: int | None = None
@@ -163,6 +173,8 @@ class Forecaster(Storable):
         (table,) = total_tables(state, ledger, [grouping], checked_levels(levels), self.device)
         if "complete" in table and len(partial := table[period][~table["complete"]].unique()):
             warn(f"The history and the horizon cover only a part of {listing(partial)}, and so does the total.")
+        if sway := sway_of_the_end(state, ledger, self.device):
+            warn(sway.described(ledger))
         return table.reset_index(drop=True)
 
     def backtest(self, drivers_known: bool = True) -> pd.DataFrame:
@@ -196,6 +208,11 @@ class Forecaster(Storable):
         """The periods that were discounted: the series and time columns, `actual` and `expected`."""
         owners, steps, actual, expected = self.state_.odd_periods()
         return self.state_.panel.labelled(pd.DataFrame({"actual": actual, "expected": expected}), owners, steps)
+
+    def shifts(self) -> pd.DataFrame:
+        """The shifts in level that run to the end of a history: the series, the first period, `ratio` and `offset` to
+        the expected values, and `chance_of_lasting`. An item whose sales have stopped has a ratio of 0."""
+        return shifts_table(self.state_)
 
     @property
     def failures(self) -> dict[str, str]:
@@ -275,21 +292,6 @@ def _with_limits_in_units(settings: ForecastSettings, panel: Panel) -> ForecastS
         if (limit := limits[name]) is not None and is_beyond(values, limit).any():
             warn(f"The history passes the {name} of {limit:g}, which the forecast may not.")
     return replace(settings, cap=limits["cap"], floor=limits["floor"])
-
-
-def warn_of_outliers(state: ForecastState) -> None:
-    owners, steps, actual, expected = state.odd_periods()
-    if not len(owners):
-        return
-    panel, latest = state.panel, np.argsort(-steps, kind="stable")[:_MOST_NAMED]
-    amounts = Amounts(panel.unit)
-    where = [f"{label} in " if panel.series_names else "" for label in panel.labels]
-    named = [
-        f"{where[owners[i]]}{time} ({amounts(actual[i])}, expected {amounts(expected[i])})"
-        for i, time in zip(latest, labels(panel.times(owners[latest], steps[latest])), strict=True)
-    ]
-    rest = f" and {len(owners) - len(named):,} more" if len(owners) > len(named) else ""
-    warn(f"Discounted as odd: {', '.join(named)}{rest}. If such values will come again, set outliers=false.")
 
 
 def _usual_horizon(season_length: int) -> int:

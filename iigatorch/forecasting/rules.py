@@ -45,6 +45,8 @@ class RangeRules:
     """With this share of zeros, a history gets the ranges of counts. None never gives them."""
     sale_deviation: float = 0.5
     """The relative deviation of a sale's amount, until the history shows another."""
+    shift_sharpness: float = 1.0
+    """A forecast takes none of a shift whose log odds of lasting are −½, and all of one whose are ½."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,8 @@ class TotalRules:
     """A series with fewer backtest errors has its changes instead. Without any backtests, so many are used."""
     most_unknown: float = 0.2
     """With a larger share of unknown values, the year before is not given."""
+    combined_width: float = 0.9
+    """Two forecasts whose errors correlate by a half, weighted three to one, have this share of their deviation."""
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+
 from iigatorch.features.schema import ENCODING
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.shared import Pool, Pooling
+from iigatorch.forecasting.data.upsets import AllUpsets
 from iigatorch.forecasting.models.choice import MODELS
 from iigatorch.forecasting.models.pooled.model import Layout, PooledNetwork
-from iigatorch.forecasting.rules import PoolRules, Rules
+from iigatorch.forecasting.rules import PoolRules, RangeRules, Rules, TotalRules
 from iigatorch.forecasting.settings import ForecastSettings
-from iigatorch.forecasting.state import BacktestResults, Blend, ForecastState, SeriesFits
+from iigatorch.forecasting.state import BacktestResults, Blend, ForecastState, Reconciliation, SeriesFits
 from iigatorch.persistence.schema import (
     FLAG,
     NUMBER,
@@ -86,13 +89,26 @@ _BLEND = Record(
     ),
     weights=Array("cases"),
 )
-_RULES = Record.of(Rules, pool=Record.of(PoolRules, network_reach=Field(Nullable(NUMBER), absent=None)))
+_RULES = Record.of(
+    Rules,
+    ranges=Record.of(RangeRules, shift_sharpness=Field(NUMBER, absent=1.0)),
+    totals=Record.of(TotalRules, combined_width=Field(NUMBER, absent=0.9)),
+    pool=Record.of(PoolRules, network_reach=Field(Nullable(NUMBER), absent=None)),
+)
+
+
+def _state(**fields: Any) -> ForecastState:
+    upsets = AllUpsets(*(fields.pop(f"upsets.{name}") for name in ("outliers", "shifts", "off_seasons")))
+    return ForecastState(upsets=upsets, **fields)
 
 
 def _with_model(name: str) -> Record:
     kind = MODELS[name]
+    reconciliation = Record(
+        Reconciliation, total=FORECASTER, series=Array("summed"), first=NUMBER, factors=Array("series periods")
+    )
     return Record(
-        ForecastState,
+        _state,
         settings=ConfigKeys(ForecastSettings),
         optimizer=Choice(ALGORITHMS),
         seed=WHOLE,
@@ -106,10 +122,15 @@ def _with_model(name: str) -> Record:
             effects=Array("series drivers 3"),
             curves=ByName(Array("series steps")),
             backtests=BACKTESTS,
+            are_skewed=Field(Nullable(Array("series")), absent=None),
         ),
-        outliers=Array("outliers 3"),
+        outliers=Field(Array("outliers 3"), "upsets.outliers"),
+        shifts=Field(Array("shifts 7"), "upsets.shifts", absent=np.empty((0, 7))),
+        off_seasons=Field(Array("slots 4"), "upsets.off_seasons", absent=np.empty((0, 4))),
         pooling=Nullable(_POOLING),
         blend=Field(Nullable(_BLEND), absent=None),
+        subtotals=Field(Nullable(Array("pairs 3")), absent=None),
+        reconciliation=Field(Nullable(reconciliation), absent=None),
     )
 
 

@@ -23,7 +23,7 @@ class ForecastSettings(Settings):
     holidays: str | None = setting(None, "A country code, optionally with a subdivision: US, CN, DE-BY.")
     point: Point = setting(
         "auto",
-        "What the `forecast` column is. `auto` is the mean for a history of mostly zeros, and else near the median.",
+        "What the `forecast` column is. `auto` is near the median, or the mean where medians would add up too low.",
     )
     cap: float | None = setting(None, "No forecast or bound is higher.")
     floor: float | None = setting(None, "No forecast or bound is lower.")
@@ -31,8 +31,8 @@ class ForecastSettings(Settings):
         None,
         "How totals and `data.frequency` combine the target: `sum` or `mean`. null averages rates and percentages.",
     )
-    outliers: bool = setting(True, "Discount odd periods, such as typos and stock-outs.")
-    pool: bool = setting(True, "Learn seasons, driver effects and priors across series, and use the pooled network.")
+    outliers: bool = setting(True, "Allow for odd periods, steps, unusual ends and the causes of zeros.")
+    pool: bool = setting(True, "Learn across series, use the pooled network, and reconcile with the total.")
     members: int = setting(16, "Networks for each series; a multiple of 4.", at_least=4)
     hidden: int = setting(3, "Hidden units of every second network; 0 makes them all linear.", at_least=0)
     backtests: int = setting(6, "Most backtests for each series; 0 skips them and their calibration.", at_least=0)

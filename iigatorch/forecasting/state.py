@@ -1,5 +1,6 @@
 """All that fitting a forecaster leaves behind."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.core.errors import warn
+from iigatorch.forecasting.data.ledger import Ledger, subtotals_of
 from iigatorch.forecasting.data.panel import Panel, Series
 from iigatorch.forecasting.data.shared import Pooling
+from iigatorch.forecasting.data.upsets import AllUpsets
 from iigatorch.forecasting.models.base import Context, Model
 from iigatorch.forecasting.models.forecasts import USUAL, Query
 from iigatorch.forecasting.models.pooled.model import PooledNetwork
@@ -47,6 +50,8 @@ class SeriesFits:
     curves: dict[str, np.ndarray]
     """The members' median loss by generation and by epoch."""
     backtests: BacktestResults
+    are_skewed: Bool[np.ndarray, " series"] | None
+    """Whether its medians add up to too little. None in older files, where only counts have means by default."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,23 @@ class Blend:
     network: PooledNetwork
     weights: Float[np.ndarray, " cases"]
     """Its share of a forecast."""
+
+
+@dataclass(frozen=True)
+class Reconciliation:
+    total: "ForecastState"
+    """Of the sum of the series."""
+    series: Int[np.ndarray, " summed"]
+    first: float
+    factors: Float[np.ndarray, "series periods"]
+    """On each series' forecast, from the period with that ordinal on."""
+
+    def factors_for(self, panel: Panel, series: list[int], horizon: int) -> Float[np.ndarray, "some horizon"]:
+        """Past the last of them, their mean."""
+        periods = panel.calendar.positions(panel.next_ordinals[series], self.first)[:, None] + np.arange(horizon)
+        factors = self.factors[series].astype(float)
+        factors = np.column_stack([factors, factors.mean(axis=1)])
+        return np.take_along_axis(factors, periods.clip(0, factors.shape[1] - 1), axis=1)
 
 
 @dataclass(frozen=True)
@@ -66,35 +88,44 @@ class ForecastState:
     panel: Panel
     model: Model
     fits: SeriesFits
-    outliers: Float[np.ndarray, "outliers 3"]
-    """Each discounted period's series, its place in the history, and its expected value. In order of the series."""
+    upsets: AllUpsets
     pooling: Pooling | None
     blend: Blend | None
+    subtotals: Float[np.ndarray, "pairs 3"] | None
+    """See `subtotals_of`. None for a file that does not hold them, whose forecasts are not made to add up."""
+    reconciliation: Reconciliation | None = None
 
     def context(self, device: torch.device, query: Query = USUAL) -> Context:
         return Context(self.panel.calendar, self.panel.holidays, self.rules, device, query)
 
-    def ledger(self, future: pd.DataFrame | None, horizon: int | None) -> Ledger:
-        return Ledger.of(self.panel, future, horizon, self.horizon, self.rules.ledger)
+    def ledger(self, future: pd.DataFrame | None, horizon: int | None, say: Callable[[str], None] = warn) -> Ledger:
+        pairs = subtotals_of(self.panel, self.rules.ledger) if self.subtotals is None else self.subtotals
+        return Ledger.of(self.panel, future, horizon, self.horizon, self.rules.ledger, set(pairs[:, 0].tolist()), say)
 
     def odd_periods(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The series, step, actual value and expected value of each discounted period."""
-        owners, places = self.outliers[:, :2].T.astype(int)
+        owners, places = self._discounted[:, :2].T.astype(int)
         starts, splits, _ = self.panel.extents[owners].T
-        return owners, places - (splits - starts), self.panel.values[starts + places, 0], self.outliers[:, 2]
+        return owners, places - (splits - starts), self.panel.values[starts + places, 0], self._discounted[:, 2]
 
     def odd_places(self, index: int) -> Int[np.ndarray, " outliers"]:
         """In one series' history."""
-        return self.outliers[slice(*self._first_outliers[index : index + 2]), 1].astype(int)
-
-    @cached_property
-    def _first_outliers(self) -> Int[np.ndarray, " series_and_1"]:
-        return np.searchsorted(self.outliers[:, 0], np.arange(len(self.panel) + 1))
+        return self._discounted[slice(*self._first_discounted[index : index + 2]), 1].astype(int)
 
     def series(self, index: int) -> Series:
-        """As the model sees it: with its odd periods discounted, and with what it takes from its siblings."""
-        series = self.panel[index]
-        target = series.target.copy()
-        target[self.odd_places(index)] = np.nan
+        """As the model sees it: without its upsets, and with what it takes from its siblings."""
         shared = self.pooling.shared(index, slice(*self.panel.extents[index, :2])) if self.pooling else None
-        return replace(series, target=target, shared=shared)
+        return replace(self.panel[index], upsets=self.upsets[index], shared=shared).cleaned()
+
+    @cached_property
+    def _discounted(self) -> Float[np.ndarray, "outliers 3"]:
+        rows = self.upsets.outliers
+        shifted = np.unique(self.upsets.shifts[:, 0]).astype(int)
+        own = AllUpsets.of([self.upsets[index].discounted(self.panel[index].target) for index in shifted]).outliers
+        own[:, 0] = shifted[own[:, 0].astype(int)]
+        rows = np.concatenate([rows[~np.isin(rows[:, 0], shifted)], own])
+        return rows[np.argsort(rows[:, 0], kind="stable")]
+
+    @cached_property
+    def _first_discounted(self) -> Int[np.ndarray, " series_and_1"]:
+        return np.searchsorted(self._discounted[:, 0], np.arange(len(self.panel) + 1))

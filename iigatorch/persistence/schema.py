@@ -7,6 +7,7 @@ alone: nothing that a file names is imported.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, is_dataclass
+from operator import attrgetter
 from typing import Any, get_args, get_origin
 
 import numpy as np
@@ -99,7 +100,7 @@ class ByName(Schema):
 class Field:
     schema: Schema
     attribute: str | None = None
-    """Its name in the code, where that is not the key."""
+    """Its name in the code, where that is not the key. A dot leads into a part."""
     absent: Any = _REQUIRED
     """What a file without the key means. Never the code's default, which may be retuned."""
 
@@ -122,7 +123,7 @@ class Record(Schema):
 
     def write(self, value: Any, arrays: Arrays, path: str) -> dict[str, Any]:
         return {
-            key: field.schema.write(getattr(value, field.attribute or key), arrays, f"{path}.{key}".lstrip("."))
+            key: field.schema.write(attrgetter(field.attribute or key)(value), arrays, f"{path}.{key}".lstrip("."))
             for key, field in self.fields.items()
         }
 

@@ -22,7 +22,9 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _STAGES = {
     "search": ("Searching", "generation", 4),
     "finetune": ("Fine-tuning", "epoch", 4),
+    "cleaning": ("Cleaning", "batch", 0),
     "batches": ("Fitting", "batch", 4),
+    "reconciling": ("Reconciling", "batch", 0),
     "forecast": ("Forecasting", "batch", 0),
     "totals": ("Adding up", "batch", 0),
     "explanation": ("Explaining", "batch", 0),

@@ -19,6 +19,7 @@ Ordinals = Float[np.ndarray, " rows"]
 # A daily row may move this far when the clocks change, even across midnight.
 _CLOCK_CHANGE = 2 * HOUR
 # A time this share of a period off the grid still counts as on it.
+WEEKS_IN_A_YEAR = 365.25 / 7
 _TOLERANCE = 0.02
 _NAMES = {
     ("month", 1): ("month", 12), ("month", 3): ("quarter", 4), ("month", 6): ("half-year", 2),
@@ -81,6 +82,10 @@ class Calendar:
     def periods_per_week(self) -> int:
         """The open ones. 0 unless the periods are days or divide them."""
         return len(self.open_slots) or 7 * self.slots_per_day
+
+    def periods_per_year(self, season_length: int) -> float:
+        """Or 0. Where periods are longer than weeks or have no dates, the season is taken for the year."""
+        return (self.periods_per_week or self.is_weekly) * WEEKS_IN_A_YEAR or season_length * (season_length > 1)
 
     def ordinals(self, times: pd.Series) -> Ordinals:
         """Units since a fixed origin. A closed time lies halfway between two."""

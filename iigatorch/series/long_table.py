@@ -122,8 +122,9 @@ def _within_bounds(table: pd.DataFrame, roles: Roles, request: Request) -> pd.Da
     # A row without a time is its series' fault, and is reported later.
     has_time, target = table[roles.time].notna().all(axis=1).to_numpy(), roles.targets[0]
     dated, (is_early, is_late) = table[has_time], np.zeros((2, len(table)), dtype=bool)
-    times = TimeColumns.of(dated, roles.time).read(dated, request.day_first)
-    is_early[has_time], is_late[has_time] = outside(times, request)
+    time = TimeColumns.of(dated, roles.time)
+    times = time.read(dated, request.day_first)
+    is_early[has_time], is_late[has_time] = outside(times, request, time.parts == ("week code",))
     if not dated[target][(times == times.max()).to_numpy()].isna().all():
         return table[~is_early & ~is_late]
     table = table.copy(deep=False)

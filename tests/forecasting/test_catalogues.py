@@ -114,7 +114,7 @@ def test_a_few_series_are_searched_and_each_of_the_rest_picks_what_suits_it(monk
         dynamic, "searched_genes", lambda design, *rest: searched.append(len(design.histories)) or search(design, *rest)
     )
     noise = Forecaster(backtests=2).fit(table_of(values), "y", "t", "item").state_.fits.state.parameters["noise"][:, 0]
-    assert searched == [4, 4]
+    assert searched == [4, 4, 1, 1], "for the backtests and the forecast, and the same for the total"
     assert noise[:30].quantile(0.1) > noise[30:].quantile(0.9)
 
 
@@ -164,7 +164,7 @@ def test_the_mean_of_skewed_sales_lies_above_their_median_by_the_known_factor(fr
         point: Forecaster(1, point=point, backtests=1, pool=False).fit(table, "y", "t", "item") for point in points
     }
     median, mean, auto = (model.predict()["forecast"] for model in models.values())
-    assert auto.equals(median)
+    assert auto.equals(mean)
     # Half the weight or more is on the log scale, where the factor is exp(0.8²/2).
     assert 1.1 < mean.sum() / median.sum() < 1.5
     assert models["mean"].totals()["forecast"][0] == pytest.approx(mean.sum())

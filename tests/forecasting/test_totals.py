@@ -182,7 +182,8 @@ def test_subtotals_are_found_by_their_values_alone(seed, regions, shops, has_two
         rows += whole + parts if comes_first else parts + whole
     keys, histories, expected = zip(*rows, (("x", "x"), values.sum(axis=(0, 1)), True), strict=True)
     keys = keys if has_two_keys else [(f"{a}-{b}",) for a, b in keys]
-    assert subtotals(np.round(histories), keys, np.zeros(len(keys), bool), LedgerRules()).tolist() == list(expected)
+    found = subtotals(np.round(histories), keys, np.zeros(len(keys), bool), LedgerRules())
+    assert sorted(found) == np.flatnonzero(expected).tolist()
 
 
 def test_rates_are_averaged_and_keep_their_cap(said):
@@ -258,7 +259,7 @@ def test_a_subtotal_is_found_far_from_its_parts_by_their_key_or_after_many_rows_
     keys = [(region if is_apart else f"{region}{shop}", shop) for region in "ab" for shop in range(count)] + [("b", -1)]
     order = random.permutation(len(keys)) if is_apart else np.arange(len(keys))
     found = subtotals(values[order], [keys[row] for row in order], np.zeros(len(keys), dtype=bool), LedgerRules())
-    assert order[found].tolist() == [2 * count]
+    assert order[list(found)].tolist() == [2 * count]
 
 
 def test_a_series_with_a_plan_counts_however_long_ago_its_last_sale_was(said):

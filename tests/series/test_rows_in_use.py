@@ -32,6 +32,7 @@ def numbered(times):
         (MONTHS.to_timestamp(), pd.Timestamp("2021-02-01"), pd.Period("2021-06"), (2, 6)),
         (MONTHS.strftime("%Y%m").astype(int), None, 202106, (1, 6)),
         (pd.date_range("2021-01-01", periods=72, freq="h", tz="Asia/Tokyo"), "2021-01-01 05:00", "2021-01-02", (6, 48)),
+        (range(202101, 202131), 202103, "202107", (3, 7)),
         (range(2001, 2021), "2005", 2010, (5, 10)),
         (range(20), 0, 9, (1, 10)),
     ],

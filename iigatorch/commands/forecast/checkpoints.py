@@ -35,6 +35,8 @@ class BatchCheckpoints(Monitor):
                 raise Interrupted.in_folder(self._folder.path) from None
 
     def begin(self, stage: str, total: int) -> Tensors | None:
+        if stage != "batches":
+            return None
         saved, self._saved = self._saved, {}
         return saved or None
 

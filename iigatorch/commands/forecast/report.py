@@ -15,7 +15,8 @@ from iigatorch.commands.job import Outcome
 from iigatorch.core.errors import quoted
 from iigatorch.core.formats import counted
 from iigatorch.evaluation.effects import alike_drivers
-from iigatorch.forecasting.forecaster import Forecaster, warn_of_outliers
+from iigatorch.forecasting.findings import ended_items, warn_of_upsets
+from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.forecasting.state import Blend
 from iigatorch.forecasting.totals.tables import odd_excess
 from iigatorch.reporting.exports import to_csv
@@ -24,7 +25,8 @@ from iigatorch.reporting.report import Report, Section
 
 WORKBOOK = "forecast.xlsx"
 _VISIBLE_CHANGE = 0.005
-_TABLES = ("forecast", "totals", "explanation", "backtest", "effects", "outliers", "future_drivers")
+_MOST_ENDED = 2000
+_TABLES = ("forecast", "totals", "explanation", "backtest", "effects", "outliers", "shifts", "future_drivers")
 FORECAST_FILES = (*(f"{name}.csv" for name in _TABLES), WORKBOOK)
 
 
@@ -34,6 +36,12 @@ def forecast_outcome(results: Results, source: str) -> Outcome:
     findings = [sections.largest_changes(results), sections.search(results)] if panel.series_names else []
     findings += [*sections.calendar_totals(results), sections.by_period(results)]
     findings += [*sections.why(results), *accuracy.sections(), *_drivers(results, effects)]
+    if panel.series_names and len(ended := ended_items(state)):
+        findings.append(
+            Section(
+                "Probably ended", ["shifts.csv has the chances."], [ended], in_terminal=False, most_rows=_MOST_ENDED
+            )
+        )
     if model.failures:
         left_out = pd.DataFrame(model.failures.items(), columns=["Series", "Reason"])
         findings.append(Section("Series left out", tables=[left_out]))
@@ -73,6 +81,7 @@ def forecast_outcome(results: Results, source: str) -> Outcome:
         accuracy.backtest,
         effects,
         model.outliers(),
+        model.shifts(),
         prediction.drivers,
     )
     files = {f"{name}.csv": to_csv(table) for name, table in zip(_TABLES, tables, strict=True)}
@@ -88,7 +97,7 @@ def doubts_of(results: Results) -> list[str]:
     """Those that no warning has given."""
     panel, ledger, doubts = results.panel, results.ledger, accuracy_of(results).doubts()
     # A saved model has not warned of them in this run.
-    warn_of_outliers(results.model.state_)
+    warn_of_upsets(results.model.state_)
     if panel.failures:
         doubts.append(f"The total lacks {counted(len(panel.failures), 'series')}: {quoted(panel.failures, 5)}.")
     (earlier,) = results.spans[results.compared_span].earlier

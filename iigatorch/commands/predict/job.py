@@ -40,6 +40,7 @@ class PredictJob(Ahead, Job):
     def run(self, folder: RunFolder, progress: Monitor) -> Outcome:
         if self.model_path is None:
             raise InputError("Name the model with model_path=..., such as model_path=out/model.safetensors.")
+        self.data.refuse_bounds()
         model = load(self.model_path)
         if isinstance(model, Forecaster):
             return self._forecast(model, progress)

@@ -1,6 +1,7 @@
 """The series that count towards totals, with their histories on one calendar."""
 
 from collections import Counter
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,9 +31,16 @@ class Ledger:
 
     @classmethod
     def of(
-        cls, panel: Panel, future: pd.DataFrame | None, horizon: int | None, usual_horizon: int, rules: LedgerRules
+        cls,
+        panel: Panel,
+        future: pd.DataFrame | None,
+        horizon: int | None,
+        usual_horizon: int,
+        rules: LedgerRules,
+        sums: Collection[int],
+        say: Callable[[str], None] = warn,
     ) -> "Ledger":
-        """The horizon is the one that most of the current series have."""
+        """The horizon is the one that most of the current series have. `sums` are the table's subtotals."""
         calendar, own = panel.calendar, futures(panel, future, horizon, usual_horizon)
         first = min(series.start for series in panel)
         ends = calendar.positions(panel.next_ordinals, first)
@@ -49,10 +57,14 @@ class Ledger:
         if ended := sorted(own.keys() - counted):
             last = labels(calendar.times(panel.next_ordinals[ended] - calendar.step))
             named = (f'"{panel.labels[index]}" ({time})' for index, time in zip(ended, last, strict=True))
-            warn(f"Left out of the totals, because they ended before the others: {listing(named, 5)}.")
-        counted = _without_subtotals(panel, counted, ends, rules)
+            say(f"Left out of the totals, because they ended before the others: {listing(named, 5)}.")
+        # A plan for the subtotals alone counts nothing twice.
+        if 0 < len(twice := [index for index in counted if index in sums]) < len(counted):
+            names = quoted((panel.labels[index] for index in twice), 5)
+            say(f"Left out of the totals, because each is the sum of other series: {names}.")
+            counted = [index for index in counted if index not in sums]
         if moved := [panel.labels[i] for i in counted if i not in usual and panel.closed is None]:
-            warn(f"The totals take {quoted(moved, 5)} over the same periods as the rest, though their own differ.")
+            say(f"The totals take {quoted(moved, 5)} over the same periods as the rest, though their own differ.")
         lengths = {index: max(1, len(ordinals) - ends[index]) for index in counted}
         return cls(panel, up_to(panel, future, lengths), ordinals, asked)
 
@@ -97,6 +109,15 @@ class Ledger:
             values[row, gaps] = np.interp(columns[gaps], columns[known], values[row, known]) if known.any() else 0.0
         return values * self.occurrences
 
+    def summed(
+        self, series: list[int], forecasts: Float[np.ndarray, "*variants some horizon"]
+    ) -> Float[np.ndarray, "*variants periods"]:
+        """These series' forecasts, each from its own end, added up in each period of the horizon."""
+        rows = np.searchsorted(self.series, series)
+        steps = self.asked - self.ends[rows, None]
+        asked = forecasts[..., np.arange(len(rows))[:, None], steps.clip(0)]
+        return (asked * (steps >= 0) * self.occurrences[rows][:, self.asked]).sum(axis=-2)
+
     @cached_property
     def _recorded(self) -> Float[np.ndarray, "series columns"]:
         return _histories(self.panel, self.series, self.ends, 0, len(self.ordinals))
@@ -115,20 +136,22 @@ def _current(panel: Panel, ends: Int[np.ndarray, " all_series"], series: list[in
     return [index for index in series if ends[index] >= usual - grace]
 
 
-def _without_subtotals(
-    panel: Panel, series: list[int], ends: Int[np.ndarray, " all_series"], rules: LedgerRules
-) -> list[int]:
+def subtotals_of(panel: Panel, rules: LedgerRules) -> Float[np.ndarray, "pairs 3"]:
+    """Each series that is a sum of others, one of its parts, and the factor on their sum.
+
+    The factor is 1, unless the sum also holds parts that the table does not list.
+    """
     if len(panel) < 3 or panel.is_rate:
-        return series
-    end = int(ends[series].min())
-    values = _histories(panel, np.arange(len(panel)), ends, max(0, end - rules.compared_periods), end)
-    is_sum = subtotals(values, panel.keys, panel.is_named_total, rules)
-    # A plan for the subtotals alone counts nothing twice.
-    if not is_sum[series].any() or is_sum[series].all():
-        return series
-    names = quoted((panel.labels[index] for index in series if is_sum[index]), 5)
-    warn(f"Left out of the totals, because each is the sum of other series: {names}.")
-    return [index for index in series if not is_sum[index]]
+        return np.empty((0, 3))
+    ends = panel.calendar.positions(panel.next_ordinals, min(series.start for series in panel))
+    end = int(ends[_current(panel, ends, list(range(len(panel))), rules.most_early)].min())
+    values, rows = _histories(panel, np.arange(len(panel)), ends, max(0, end - rules.compared_periods), end), []
+    for whole, parts in subtotals(values, panel.keys, panel.is_named_total, rules).items():
+        both = np.stack([values[whole], values[parts].sum(axis=0)])
+        own, summed = both[:, np.isfinite(both).all(axis=0)].sum(axis=1)
+        factor = 1.0 if abs(own - summed) <= rules.rounding * abs(own) or not summed else own / summed
+        rows += [(whole, part, factor) for part in parts if values[part].any()]
+    return np.reshape(rows, (-1, 3))
 
 
 def _histories(

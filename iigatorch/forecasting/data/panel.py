@@ -12,13 +12,12 @@ from jaxtyping import Bool, Float, Int
 from iigatorch.features.encoding import Encoding
 from iigatorch.forecasting.data.feasts import Window
 from iigatorch.forecasting.data.shared import Shared
+from iigatorch.forecasting.data.upsets import NO_UPSETS, Upsets, Values
 from iigatorch.series.calendar import Calendar, Ordinals
 from iigatorch.series.holidays import Holidays
 from iigatorch.series.keys import Key, label_of
 from iigatorch.series.request import Aggregate, Frequency
 from iigatorch.series.time_columns import TimeColumns
-
-Values = Float[np.ndarray, " periods"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +31,17 @@ class Series:
     place: int | None = None
     """In the panel, for a series that is one of the table's."""
     shared: Shared | None = None
-    expected: Values | None = None
-    """What each discounted period would have been, and NaN for the others."""
+    upsets: Upsets = NO_UPSETS
+    recorded: Values | None = None
+    """Once the upsets are taken out of the target, the table's own values."""
 
     @classmethod
     def alone(cls, target: Values, start: float) -> "Series":
         return cls(target, np.empty((len(target), 0)), np.empty((0, 0)), start)
+
+    def cleaned(self) -> "Series":
+        """As a model is to see it."""
+        return replace(self, target=self.upsets.removed_from(self.target), recorded=self.target)
 
     def until(self, end: int) -> "Series":
         """As it was after so many periods, with the drivers that came true as its plan."""

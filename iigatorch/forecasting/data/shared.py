@@ -1,6 +1,6 @@
 """What a series takes from its siblings, as it is used and as it is stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -75,6 +75,15 @@ class Pooling:
             found.coefficients[index], found.variances[index] = share.coefficients, share.variances
             found.index_effects[slice(*extents[index, :2])] = share.index_effect
         return found
+
+    def until(self, ordinal: float, step: float) -> "Pooling":
+        """With each index unknown from that period on."""
+
+        def cut(pool: Pool) -> Pool:
+            is_kept = np.arange(len(pool.index)) < max(1, round((ordinal - pool.start) / step))
+            return replace(pool, index=np.where(is_kept, pool.index, np.nan))
+
+        return replace(self, pools=tuple(map(cut, self.pools)))
 
     def shared(self, index: int, rows: slice) -> Shared | None:
         if self.pool_of[index] < 0:

@@ -1,6 +1,7 @@
 """Series that are the sum of others, such as "All stores", which a total would count twice."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import chain, combinations
 
@@ -14,6 +15,7 @@ from iigatorch.series.keys import Key, label_of
 _NAMED_AS_ONE = re.compile(
     r"\b(all|(sub)?totals?|totale?|sum|summe|gesamt|overall)\b|[合总總小共][计計]|全部|全国|汇总", re.I
 )
+_WORD = re.compile(r"[^\W_]+")
 _FIRST_NEIGHBOURS = 16
 
 
@@ -26,23 +28,28 @@ def subtotals(
     keys: Sequence[Key],
     is_named: Bool[np.ndarray, " series"],
     rules: LedgerRules,
-) -> Bool[np.ndarray, " series"]:
-    """Tries the sum of all others, of those that share some keys, and of the rows just above or below.
+) -> dict[int, Int[np.ndarray, " parts"]]:
+    """Each with its parts. Tries all others, those that share some keys, those whose names add words to its own, and
+    the rows just above or below.
 
     The smallest go first, so that a grand total is compared with its parts and not with their subtotals too.
     """
     filled = np.nan_to_num(values)
-    candidates = _Candidates(filled.sum(axis=1), keys)
+    candidates, found = _Candidates(filled.sum(axis=1), keys), {}
     for index in np.argsort(np.abs(candidates.sizes), kind="stable").tolist():
         if not is_named[index] and len(np.unique(filled[index][filled[index] != 0])) < rules.fewest_values:
             continue
         tolerance = (rules.unlisted if is_named[index] else rules.rounding) * np.abs(filled[index]).sum()
         lead = None if is_named[index] else rules.lead_of_a_sum
         candidates.count(index, False)
-        likely = chain(candidates.sharing_keys(index, tolerance), candidates.adjoining(index, tolerance))
-        if not any(_is_sum(values[index], values[parts], tolerance, lead) for parts in likely):
+        ways = (candidates.sharing_keys, candidates.named_after, candidates.adjoining)
+        for parts in chain.from_iterable(way(index, tolerance) for way in ways):
+            if _is_sum(values[index], values[parts], tolerance, lead):
+                found[index] = parts
+                break
+        else:
             candidates.count(index, True)
-    return ~candidates.is_part
+    return found
 
 
 class _Candidates:
@@ -57,6 +64,11 @@ class _Candidates:
             for shared in combinations(levels, count)
         ]
         self._sums = [np.bincount(group, sizes) for group in self._groups]
+        self._words = [set(_WORD.findall(label_of(key).casefold())) for key in keys]
+        self._most_words, self._by_word = max(map(len, self._words)), defaultdict[str, set[int]](set)
+        for index, words in enumerate(self._words):
+            for word in words:
+                self._by_word[word].add(index)
         self._most_negative = sizes.clip(max=0).sum()
 
     def count(self, index: int, is_part: bool) -> None:
@@ -68,6 +80,14 @@ class _Candidates:
         for group, sums in zip(self._groups, self._sums, strict=True):
             if abs(sums[group[index]] - self.sizes[index]) <= tolerance:
                 yield np.flatnonzero(self.is_part & (group == group[index]))
+
+    def named_after(self, index: int, tolerance: float) -> Iterator[Int[np.ndarray, " parts"]]:
+        """As "north-tea" and "north-coffee" are after "north"."""
+        if 0 < len(words := self._words[index]) < self._most_words:
+            parts = np.array(sorted(set.intersection(*sorted(map(self._by_word.__getitem__, words), key=len))))
+            parts = parts[self.is_part[parts]]
+            if abs(self.sizes[parts].sum() - self.sizes[index]) <= tolerance:
+                yield parts
 
     def adjoining(self, index: int, tolerance: float) -> Iterator[Int[np.ndarray, " parts"]]:
         """The rows just above, and those just below."""

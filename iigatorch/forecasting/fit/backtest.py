@@ -9,10 +9,11 @@ from jaxtyping import Float
 
 from iigatorch.forecasting.fit.cases import Backtest, Case, Plan
 from iigatorch.forecasting.fit.simple_methods import simple_forecasts
+from iigatorch.forecasting.fit.skew import Opinions, are_skewed, latest_drivers, opinions_of
 from iigatorch.forecasting.models.base import Model
 from iigatorch.forecasting.models.histories import padded_futures
 from iigatorch.forecasting.predict.blend import SecondOpinion
-from iigatorch.forecasting.predict.outlook import Outlook, look_ahead
+from iigatorch.forecasting.predict.outlook import Outlook
 from iigatorch.forecasting.predict.point import PointRule
 from iigatorch.forecasting.predict.ranges import limited
 
@@ -50,25 +51,37 @@ def backtest(cases: Sequence[Case], plan: Plan) -> list[list[Outcome]]:
 
 
 def _outcomes(model: Model, state: Any, backtests: Sequence[Backtest], plan: Plan) -> list[Outcome]:
-    rule = PointRule([one.past for one in backtests], plan.training.settings, plan.context.rules.ranges)
-    drivers = padded_futures([one.past.planned[: len(one.actual)] for one in backtests])
+    pasts, drivers = (
+        [one.past for one in backtests],
+        padded_futures([one.past.planned[: len(one.actual)] for one in backtests]),
+    )
 
-    def attempts(given: Float[np.ndarray, "backtests horizon drivers"]) -> list[Attempt]:
-        return _attempts(backtests, look_ahead(model, plan.context, rule.series, state, given), rule, plan)
+    is_later = np.array([one.origin >= plan.network_cut for one in backtests])
 
-    if_known = attempts(drivers)
-    if_unknown = attempts(np.where(plan.can_be_unknown, np.nan, drivers)) if plan.can_be_unknown.any() else if_known
+    def opinions(given: Float[np.ndarray, "backtests horizon drivers"]) -> Opinions:
+        outlook, second = opinions_of(model, plan, pasts, state, given)
+        return outlook, second and second.only(is_later)
+
+    known, is_free = opinions(drivers), plan.can_be_unknown
+    unknown = opinions(np.where(is_free, np.nan, drivers)) if is_free.any() else known
+    skewed = plan.training.settings.point == "auto" and are_skewed(
+        *(opinions(latest_drivers(pasts, drivers.shape[1])) if is_free.any() else known)
+    )
+    rule = PointRule(pasts, plan.training.settings, plan.context.rules.ranges, skewed)
+    if_known = _attempts(backtests, *known, rule)
+    if_unknown = if_known if unknown is known else _attempts(backtests, *unknown, rule)
     return list(map(Outcome, backtests, zip(if_known, if_unknown, strict=True), rule.are_means, rule.are_rounded))
 
 
-def _attempts(backtests: Sequence[Backtest], outlook: Outlook, rule: PointRule, plan: Plan) -> list[Attempt]:
+def _attempts(
+    backtests: Sequence[Backtest], outlook: Outlook, second: SecondOpinion | None, rule: PointRule
+) -> list[Attempt]:
     centres, widths = outlook.mixture.point.cpu().numpy(), outlook.mixture.half_widths(1.0).cpu().numpy()
     points, drivers = rule.of(outlook.mixture), outlook.drivers.cpu().numpy()
-    corrections = np.zeros_like(points)
-    if plan.network:
-        is_later = np.array([one.origin >= plan.network_cut for one in backtests])
-        corrections[is_later] = SecondOpinion.of(plan.network, plan.context, rule, outlook).correction(points)[is_later]
-    found = []
+    corrections = second.correction(rule, points) if second else 0.0
+    restored, found = rule.restorer.points, []
+    corrections, points = restored(points + corrections) - restored(points), restored(points)
+    widths, centres = np.stack([restored(centres + side) - restored(centres) for side in widths]), restored(centres)
     for row, one in enumerate(backtests):
         ahead = len(one.actual)
         all_drivers = np.vstack([one.past.drivers, drivers[row, :ahead]])
@@ -78,5 +91,6 @@ def _attempts(backtests: Sequence[Backtest], outlook: Outlook, rule: PointRule, 
             errors = (one.actual - centre) / np.maximum(
                 np.where(one.actual > centre, above, below), np.finfo(float).tiny
             )
+        errors[~one.is_telling | (above == 0)] = np.nan
         found.append(Attempt(np.vstack([points[row, :ahead], simple]), errors, corrections[row, :ahead]))
     return found

@@ -3,12 +3,12 @@
 import hashlib
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from iigatorch.core.errors import warn
 from iigatorch.core.monitor import Monitor, Tensors, prefixed
@@ -26,8 +26,8 @@ class BatchResult:
     state: Any
     effects: Float[np.ndarray, "series drivers 3"]
     curves: dict[str, np.ndarray]
+    are_skewed: Bool[np.ndarray, " series"]
     evidence: Evidence
-    outliers: Float[np.ndarray, "outliers 3"]
 
 
 def in_batches(
@@ -63,8 +63,7 @@ def in_batches(
     monitor.end(snapshot)
 
     whole, order = combined(results, stacked), np.argsort(np.concatenate(places))
-    by_series = mapped(replace(whole, outliers=order), lambda rows: rows[order])
-    return replace(by_series, outliers=whole.outliers[np.argsort(whole.outliers[:, 0], kind="stable")])
+    return mapped(whole, lambda rows: rows[order])
 
 
 def _schema(plan: Plan) -> Record:
@@ -72,7 +71,12 @@ def _schema(plan: Plan) -> Record:
     names = ("corrections", "actual", "origins", "scales", "are_means", "are_rounded")
     evidence = Record(Evidence, results=BACKTESTS, **dict.fromkeys(names, rows))
     return Record(
-        BatchResult, state=plan.model.state_schema, effects=rows, curves=ByName(rows), evidence=evidence, outliers=rows
+        BatchResult,
+        state=plan.model.state_schema,
+        effects=rows,
+        curves=ByName(rows),
+        are_skewed=rows,
+        evidence=evidence,
     )
 
 
@@ -80,7 +84,8 @@ def _layout(plan: Plan, places: list[list[int]]) -> bytes:
     """A digest of what gives a stored batch its meaning, and what another release might change."""
     kind = type(plan.model)
     model = Record.of(kind, **kind.field_schemas).write(plan.model, {}, "")
-    return hashlib.sha256(json.dumps([model, places, plan.network is None]).encode()).digest()
+    parts = [field.name for kind in (BatchResult, Evidence) for field in fields(kind)]
+    return hashlib.sha256(json.dumps([model, places, plan.network is None, parts]).encode()).digest()
 
 
 def _stored(result: BatchResult, place: int, schema: Record, layout: bytes) -> Tensors:

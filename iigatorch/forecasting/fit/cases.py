@@ -41,12 +41,14 @@ class Backtest:
     past: Series
     """As the model sees it. Its planned drivers are those that came true."""
     recorded: Values
-    """The past as the table has it, odd periods included."""
+    """The past as the table has it, upsets included."""
     actual: Float[np.ndarray, " ahead"]
     periods_back: int
     """The periods of the history that follow the origin."""
     origin: int
     """The periods of the table that precede the first to forecast."""
+    is_telling: Bool[np.ndarray, " ahead"]
+    """Whether a miss says how wide the usual range must be. One across an upset does not."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,7 @@ def cases_of(panel: Panel, plan: Plan) -> list[Case]:
                 target[end : end + ahead],
                 len(target) - end,
                 start + end,
+                np.ones(ahead, dtype=bool),
             )
             for end in ends
         )
@@ -90,6 +93,14 @@ def starts_of(panel: Sequence[Series], calendar: Calendar) -> list[int]:
     """In periods since the earliest."""
     ordinals = np.array([series.start for series in panel])
     return calendar.positions(ordinals, ordinals.min()).tolist()
+
+
+def by_end(histories: Sequence[Series], calendar: Calendar) -> list[list[Series]]:
+    """Those that end in the same period, together."""
+    found = defaultdict(list)
+    for history in histories:
+        found[round(history.start + calendar.step * len(history.target), 6)].append(history)
+    return list(found.values())
 
 
 def usual_origin(cases: Sequence[Case]) -> int | None:

@@ -1,35 +1,123 @@
-"""Discounting odd periods. Each backtest finds its own, from its past alone."""
+"""Finding each history's upsets: odd periods, shifts, and the causes of its zeros.
+
+Siblings are the histories that end in the same period, so a backtest finds its own upsets, from the past alone.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool
 
+from iigatorch.core.monitor import UNWATCHED, Monitor
+from iigatorch.core.workers import run_all_in_processes
 from iigatorch.forecasting.data.panel import Series
-from iigatorch.forecasting.fit.cases import Case, Plan, revised
-from iigatorch.forecasting.models.base import Model
+from iigatorch.forecasting.data.upsets import Shift, Upsets
+from iigatorch.forecasting.fit.cases import Backtest, Case, Plan, by_end, revised
+from iigatorch.forecasting.fit.precedents import with_chances
+from iigatorch.forecasting.fit.shared_upsets import index_of, shares_of
+from iigatorch.forecasting.fit.zeros import on_sale, stoppages
+from iigatorch.forecasting.models.base import Context, Model
+from iigatorch.forecasting.models.batches import batches
 from iigatorch.forecasting.models.odd_periods import FEWEST_PERIODS
 
-
-def clean(cases: Sequence[Case], plan: Plan) -> list[Case]:
-    def discounted(model: Model, histories: list[Series]) -> list[Series]:
-        judged = [one for one in histories if np.isfinite(one.target).sum() >= FEWEST_PERIODS]
-        found = {
-            one: replace(one, target=np.where(np.isnan(expected), one.target, np.nan), expected=expected)
-            for one, expected in zip(judged, model.odd_periods(plan.context, judged) if judged else [], strict=True)
-        }
-        return [found.get(one, one) for one in histories]
-
-    return revised(cases, discounted) if plan.training.settings.outliers else list(cases)
+# Cleaning needs far less memory than fitting, so its batches are larger.
+_BATCH_FACTOR = 8
 
 
-def odd_periods(cases: Sequence[Case]) -> Float[np.ndarray, "outliers 3"]:
-    """Of the whole histories: each one's series, its place in the history, and its expected value."""
-    rows = [
-        (series.place, period, series.expected[period])
-        for series in (case.series for case in cases)
-        if series.expected is not None
-        for period in np.flatnonzero(np.isfinite(series.expected))
+def clean(cases: Sequence[Case], plan: Plan, monitor: Monitor) -> list[Case]:
+    """The histories keep their values, and get their upsets."""
+
+    def with_upsets(model: Model, histories: list[Series]) -> list[Series]:
+        groups = by_end(histories, calendar) if plan.training.settings.pool else [[one] for one in histories]
+        shared = _shared_upsets(model, groups, plan)
+        started = [replace(one, upsets=shared[one]) if one in shared else one for one in histories]
+        found = dict(zip(histories, _examined(model, started, plan, monitor), strict=True))
+        for group in groups:
+            found |= zip(group, with_chances([found[one] for one in group], calendar), strict=True)
+        return list(found.values())
+
+    calendar = plan.context.calendar
+    return revised(cases, with_upsets) if plan.training.settings.outliers else list(cases)
+
+
+def _shared_upsets(model: Model, groups: list[list[Series]], plan: Plan) -> dict[Series, Upsets]:
+    calendar, found = plan.context.calendar, {}
+    indices = {place: index for place, group in enumerate(groups) if (index := index_of(group, calendar))}
+    for place, index in zip(indices, _examined(model, list(indices.values()), plan, UNWATCHED), strict=True):
+        (index,) = with_chances([index], calendar)
+        # A settled shift has moved each series by an amount of its own.
+        shifts = tuple(one._replace(is_shared=True) for one in index.upsets.shifts if not one.is_settled)
+        if shifts or len(index.upsets.places):
+            found |= shares_of(groups[place], index, shifts)
+    return found
+
+
+def _examined(model: Model, histories: list[Series], plan: Plan, monitor: Monitor) -> list[Series]:
+    if not histories:
+        return []
+    context, lengths, upsets = plan.context, [len(one.target) for one in histories], dict[int, Upsets]()
+    places = batches(model, lengths, len(plan.can_be_unknown), 1, _BATCH_FACTOR * context.rules.batch_elements)
+    calls = [(model, context, [histories[place] for place in batch]) for batch in places]
+    monitor.begin("cleaning", len(calls))
+    for done, found in enumerate(run_all_in_processes(_upsets, calls, None, context.device.type == "cuda")):
+        upsets |= zip(places[done], found, strict=True)
+        monitor.advance(1 + done, dict)
+    return [replace(one, upsets=upsets[place]) for place, one in enumerate(histories)]
+
+
+def without_upsets(cases: Sequence[Case]) -> list[Case]:
+    """It copies every history, so it is done a batch at a time."""
+    cases = revised(cases, lambda model, histories: [one.cleaned() for one in histories])
+    return [
+        replace(case, backtests=tuple(replace(one, is_telling=_is_telling(one, case.series)) for one in case.backtests))
+        for case in cases
     ]
-    return np.array(rows, dtype=float).reshape(-1, 3)
+
+
+def _is_telling(backtest: Backtest, whole: Series) -> Bool[np.ndarray, " ahead"]:
+    """Not if the backtest started within an upset, nor in an odd period, nor once a new shift has come."""
+    origin = len(backtest.recorded)
+    found = np.isfinite(whole.target[origin : origin + len(backtest.actual)])
+    for shift in (shift for shift in whole.upsets.shifts if shift.is_notable and shift.start >= origin):
+        found[shift.start - origin :] = False
+    return found & (not any(shift.is_doubtful for shift in backtest.past.upsets.shifts))
+
+
+def _upsets(model: Model, context: Context, histories: Sequence[Series]) -> list[Upsets]:
+    """Besides those that they have. Zeros go first, since a model can judge only the periods in which sales ran."""
+    histories = [_with_causes_of_zeros(one, model, context) for one in histories]
+    cleaned = {one: one.cleaned() for one in histories}
+    judged = [one for one in histories if np.isfinite(cleaned[one].target).sum() >= FEWEST_PERIODS]
+    proposals = model.odd_periods(context, [cleaned[one] for one in judged]) if judged else []
+    by_history, found = dict(zip(judged, proposals, strict=True)), []
+    for one in histories:
+        upsets, length = one.upsets, len(one.target)
+        expected, shifts = upsets.dense(length), upsets.shifts
+        if proposal := by_history.get(one):
+            is_new = np.isfinite(cleaned[one].target) | np.isfinite(expected)
+            expected = np.where(is_new & np.isfinite(proposal.expected), proposal.expected, expected)
+            shifts += proposal.shifts
+        found.append(upsets.revised(expected, shifts))
+    return found
+
+
+def _with_causes_of_zeros(history: Series, model: Model, context: Context) -> Series:
+    """A stoppage's periods are odd. Until the model says better, they are expected at the mean of the others."""
+    target, upsets = history.target, history.upsets
+    if not (target == 0).any() or (target < 0).any():
+        return history
+    year = context.calendar.periods_per_year(model.season_length)
+    if year and (shares := on_sale(target, year)) is not None:
+        upsets = replace(upsets, on_sale=shares, year=year)
+    left = upsets.removed_from(target)
+    starts, ends = stoppages(left, np.arange(len(target)) % (context.calendar.periods_per_week or 1))
+    is_stopped = np.zeros(len(target), dtype=bool)
+    for start, end in zip(starts, ends, strict=True):
+        is_stopped[start:end] = np.isfinite(left[start:end])
+    if not is_stopped.any():
+        return replace(history, upsets=upsets)
+    expected = np.where(is_stopped, np.nanmean(left[~is_stopped]), upsets.dense(len(target)))
+    has_ended = not (left[ends[-1] :] > 0).any()
+    shifts = (*upsets.shifts, Shift(int(starts[-1]), ratio=0.0)) if has_ended else upsets.shifts
+    return replace(history, upsets=upsets.revised(expected, shifts))

@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from jaxtyping import Float
 
 from iigatorch.core.devices import limited_threads
 from iigatorch.core.monitor import Monitor
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.shared import Pooling
+from iigatorch.forecasting.data.upsets import AllUpsets
 from iigatorch.forecasting.fit.backtest import backtest
 from iigatorch.forecasting.fit.batch_work import BatchResult, in_batches
 from iigatorch.forecasting.fit.cases import Case, Plan, cases_of
-from iigatorch.forecasting.fit.clean import clean, odd_periods
+from iigatorch.forecasting.fit.clean import clean, without_upsets
 from iigatorch.forecasting.fit.pool import pool
 from iigatorch.forecasting.fit.share import pooled_networks, share
 from iigatorch.forecasting.fit.train import train
@@ -27,24 +26,25 @@ from iigatorch.forecasting.state import Blend, SeriesFits
 class Fitted(NamedTuple):
     model: Model
     fits: SeriesFits
-    outliers: Float[np.ndarray, "outliers 3"]
+    upsets: AllUpsets
     pooling: Pooling | None
     blend: Blend | None
 
 
 @torch.no_grad()
 def fit_panel(panel: Panel, plan: Plan, ray_address: str | None, monitor: Monitor) -> Fitted:
+    cases = clean(cases_of(panel, plan), plan, monitor)
     # On one thread, like the batches, so that no last bit depends on the machine's cores.
     with limited_threads(1):
-        cases = share(cases_of(panel, plan), plan)
+        cases = share(cases, plan)
         cases = pool(cases, plan)
         plan, network = pooled_networks(panel, cases, replace(plan, model=cases[0].model))
     found = in_batches(fit_batch, cases, plan, ray_address, monitor)
     results, weights = weigh(found.evidence, plan)
     return Fitted(
         plan.model,
-        SeriesFits(found.state, found.effects, found.curves, results),
-        found.outliers,
+        SeriesFits(found.state, found.effects, found.curves, results, found.are_skewed),
+        AllUpsets.of([case.series.upsets for case in cases]),
         Pooling.of([case.series.shared for case in cases], panel.extents),
         Blend(network, weights) if network else None,
     )
@@ -52,7 +52,7 @@ def fit_panel(panel: Panel, plan: Plan, ray_address: str | None, monitor: Monito
 
 @torch.no_grad()
 def fit_batch(cases: Sequence[Case], plan: Plan) -> BatchResult:
-    cases = clean(cases, plan)
-    state, effects, curves = train(cases, plan)
+    cases = without_upsets(cases)
+    state, effects, curves, are_skewed = train(cases, plan)
     outcomes = backtest(cases, plan)
-    return BatchResult(state, effects, curves, evidence_of(outcomes, plan), odd_periods(cases))
+    return BatchResult(state, effects, curves, are_skewed, evidence_of(outcomes, plan))

@@ -1,6 +1,5 @@
 """Learning across series. Each history takes only what was known when it ended, so no backtest sees its future."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from iigatorch.forecasting.data.panel import Series, Values
 from iigatorch.forecasting.data.shared import Pool, Shared, transformed
-from iigatorch.forecasting.fit.cases import Case, Plan, revised, starts_of
+from iigatorch.forecasting.fit.cases import Case, Plan, by_end, revised, starts_of
 from iigatorch.forecasting.fit.common_movement import ending_at_zero, index_changes, random_coefficients
 from iigatorch.forecasting.models.base import Context, Model
 from iigatorch.series.zeros import LIFT, SPARSE_SHARE, lift, mostly_zeros
@@ -18,6 +17,8 @@ _FEWEST_SIBLINGS = 3
 _MOST_SERIES_FOR_THE_PRIOR, _MOST_HELPERS = 128, 256
 # A history counts as short below two seasons, and below this many periods.
 _SHORT_HISTORY = 12
+# The index must be known in this share of a series' periods. It is not for a winter item among summer ones.
+_LEAST_OVERLAP = 0.75
 
 
 def pool(cases: Sequence[Case], plan: Plan) -> list[Case]:
@@ -30,22 +31,22 @@ def pool(cases: Sequence[Case], plan: Plan) -> list[Case]:
 def _with_shares(histories: list[Series], panel: list[Series], model: Model, context: Context) -> list[Series]:
     """Histories that end in the same period have one pool: the series that ran then, as far as that."""
     starts = starts_of(panel, context.calendar)
-    by_end: dict[int, list[Series]] = defaultdict(list)
-    for history in histories:
-        assert history.place is not None
-        by_end[starts[history.place] + len(history.target)].append(history)
-    shares: dict[Series, Shared] = {}
-    for end, ending in by_end.items():
+    shares: dict[Series, Shared | None] = {}
+    for ending in by_end(histories, context.calendar):
+        assert ending[0].place is not None
+        end, own = starts[ending[0].place] + len(ending[0].target), {one.place: one for one in ending}
+        # A series without a backtest from this origin has not been cleaned as of then.
         running = (
-            one.until(end - start)
+            own[one.place].cleaned() if one.place in own else one.until(end - start)
             for one, start in zip(panel, starts, strict=True)
             if 0 < end - start <= len(one.target)
         )
         siblings = [one for one in running if _can_share(one.target)]
         rows = {one.place: row for row, one in enumerate(siblings)}
-        longest = max((len(one.target) for one in siblings), default=0)
+        counts = {one.place: np.isfinite(one.target).sum() for one in siblings}
+        longest = max(counts.values(), default=0)
         helps_all = model.pools_long_histories and len(siblings) > _FEWEST_SIBLINGS
-        if helped := [one for one in ending if one.place in rows and (helps_all or 2 * len(one.target) <= longest)]:
+        if helped := [one for one in ending if one.place in rows and (helps_all or 2 * counts[one.place] <= longest)]:
             if not helps_all:
                 siblings = _with_a_sample(siblings, {one.place for one in helped})
                 rows = {one.place: row for row, one in enumerate(siblings)}
@@ -64,7 +65,7 @@ def _can_share(target: Values) -> bool:
     return not (target < 0).any() and not mostly_zeros(target, SPARSE_SHARE)
 
 
-def _shares(siblings: list[Series], wanted: list[int], model: Model, context: Context) -> list[Shared]:
+def _shares(siblings: list[Series], wanted: list[int], model: Model, context: Context) -> list[Shared | None]:
     """Of the wanted ones, among series that all end in the same period."""
     lengths = [len(series.target) for series in siblings]
     logs = np.full((len(siblings), max(lengths)), np.nan)
@@ -75,15 +76,23 @@ def _shares(siblings: list[Series], wanted: list[int], model: Model, context: Co
         drivers[row, -lengths[row] :] = series.drivers
     knees = np.nanmin(drivers, axis=(0, 1), initial=np.inf).clip(min=0) / 2
     drivers = transformed(drivers, knees)
-    is_known = np.isfinite(np.diff(logs))
-    changes, moves = np.nan_to_num(np.diff(logs)), np.nan_to_num(np.diff(drivers, axis=1)) * is_known[..., None]
+    # Where no two series are known, neither is the index, and the changes reach across that gap.
+    running = (np.arange(max(lengths), 0, -1) <= np.c_[lengths]).sum(axis=0)
+    is_linked = np.isfinite(logs).sum(axis=0) >= np.minimum(running, 2)
+    if is_linked.sum() < 2:
+        return [None] * len(wanted)
+    is_known = np.isfinite(np.diff(logs[:, is_linked]))
+    changes = np.nan_to_num(np.diff(logs[:, is_linked]))
+    moves = np.nan_to_num(np.diff(drivers[:, is_linked], axis=1)) * is_known[..., None]
 
     common, others = index_changes(changes, moves, is_known)
     inputs = np.concatenate([moves, (others * is_known)[..., None]], axis=2)
     coefficients, variances = random_coefficients(changes, inputs, is_known)
     # Moving against the others is sharing a total with them, and no sign of a common season.
     coefficients[:, -1] = coefficients[:, -1].clip(min=0)
-    index_effects = coefficients[:, -1:] * ending_at_zero(others)
+    index, index_effects = np.full(logs.shape[1], np.nan), np.full_like(logs, np.nan)
+    index[is_linked] = np.exp(ending_at_zero(common[None])[0])
+    index_effects[:, is_linked] = coefficients[:, -1:] * ending_at_zero(others)
 
     sample = np.flatnonzero(is_known.sum(axis=1) > 2)
     sample = sample[:: 1 + len(sample) // _MOST_SERIES_FOR_THE_PRIOR]
@@ -91,11 +100,14 @@ def _shares(siblings: list[Series], wanted: list[int], model: Model, context: Co
     remainders = np.exp(logs[sample] - index_effects[sample] - from_drivers)
     targets = [own[-lengths[row] :] for own, row in zip(remainders, sample, strict=True)]
     prior = model.learn_prior(context, targets) if targets else None
-    found = Pool(np.exp(ending_at_zero(common[None])[0]), min(series.start for series in siblings), knees, prior)
+    found = Pool(index, min(series.start for series in siblings), knees, prior)
 
-    def share(row: int) -> Shared:
+    def share(row: int) -> Shared | None:
+        is_recorded = np.isfinite(logs[row])
+        if not is_recorded.any() or is_linked[is_recorded].mean() < _LEAST_OVERLAP:
+            return None
         least = context.rules.pool.least_weight
-        shortness = max(0.0, 1 - lengths[row] / max(_SHORT_HISTORY, 2 * model.season_length))
+        shortness = max(0.0, 1 - is_recorded.sum() / max(_SHORT_HISTORY, 2 * model.season_length))
         index_effect = index_effects[row, -lengths[row] :].copy()
         return Shared(found, index_effect, coefficients[row], variances[row], least + (1 - least) * shortness)
 

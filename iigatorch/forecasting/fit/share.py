@@ -26,7 +26,10 @@ def share(cases: Sequence[Case], plan: Plan) -> list[Case]:
 
     @functools.cache
     def learnt(model: Model, distance: int) -> Model:
-        pasts = (series.until(max(0, end - distance - start)) for series, start in zip(panel, starts, strict=True))
+        pasts = (
+            series.until(max(0, end - distance - start)) if distance else series.cleaned()
+            for series, start in zip(panel, starts, strict=True)
+        )
         return model.shared(
             plan.context, [past for past in pasts if np.isfinite(past.target).sum() >= FEWEST_VALUES], plan.training
         )

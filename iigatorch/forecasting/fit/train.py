@@ -4,25 +4,33 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from iigatorch.forecasting.data.panel import Series
 from iigatorch.forecasting.fit.cases import Case, Plan
+from iigatorch.forecasting.fit.skew import are_skewed, latest_drivers, opinions_of
 from iigatorch.forecasting.models.states import mapped
 from iigatorch.reporting.curves import held
 
 
 def train(
     cases: Sequence[Case], plan: Plan
-) -> tuple[Any, Float[np.ndarray, "series drivers 3"], dict[str, np.ndarray]]:
-    """The model's state on the CPU, the drivers' effects, and each series' median loss curves."""
+) -> tuple[Any, Float[np.ndarray, "series drivers 3"], dict[str, np.ndarray], Bool[np.ndarray, " series"]]:
+    """The model's state on the CPU, the drivers' effects, each series' median loss curves, and which are skewed."""
     series = [case.series for case in cases]
     state, curves = plan.model.fit(plan.context, series, plan.training)
     medians = {
         stage: np.median(held(curve).reshape(len(series), -1, curve.shape[1]), axis=1).astype(np.float32)
         for stage, curve in curves.items()
     }
-    return mapped(state, lambda tensor: tensor.cpu().clone()), _effects(series, state, plan), medians
+    on_the_cpu = mapped(state, lambda tensor: tensor.cpu().clone())
+    return on_the_cpu, _effects(series, state, plan), medians, _are_skewed(series, state, plan)
+
+
+def _are_skewed(series: Sequence[Series], state: Any, plan: Plan) -> Bool[np.ndarray, " series"]:
+    if plan.training.settings.point != "auto":
+        return np.zeros(len(series), dtype=bool)
+    return are_skewed(*opinions_of(plan.model, plan, series, state, latest_drivers(series, plan.horizon)))
 
 
 def _effects(series: Sequence[Series], state: Any, plan: Plan) -> Float[np.ndarray, "series drivers 3"]:
@@ -38,4 +46,7 @@ def _effects(series: Sequence[Series], state: Any, plan: Plan) -> Float[np.ndarr
             disagreement = share.weight * (1 - share.weight) * (pooled - effect) ** 2
             deviation[:] = np.sqrt((1 - share.weight) * deviation**2 + share.weight * pooled_variance + disagreement)
             effect += share.weight * (pooled - effect)
+        # Effects are given at today's level.
+        for values in (effect, deviation):
+            values *= np.prod([shift.taken[0] for shift in one.upsets.shifts if shift.ratio and shift.lasting >= 0.5])
     return effects

@@ -14,6 +14,7 @@ from iigatorch.core.monitor import Tensors
 from iigatorch.forecasting.data.panel import Panel, Series, Values
 from iigatorch.forecasting.models.forecasts import USUAL, Forecasts, FutureDrivers, Query
 from iigatorch.forecasting.models.histories import Histories
+from iigatorch.forecasting.models.odd_periods import Proposal
 from iigatorch.forecasting.models.states import State
 from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.settings import ForecastSettings
@@ -131,9 +132,9 @@ class Model(ABC, Generic[State]):
         """For each series, from its start. Series that are given the same object share its memory."""
         return [{}] * len(series)
 
-    def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Values]:
-        """For each history, what its odd periods would have been, and NaN for the others."""
-        return [np.full(len(one.target), np.nan) for one in series]
+    def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Proposal]:
+        """For each history, its odd periods and the shifts in its level."""
+        return [Proposal(np.full(len(one.target), np.nan)) for one in series]
 
     def learn_prior(self, context: Context, targets: Sequence[Values]) -> Float[np.ndarray, "rows columns"] | None:
         """What the series of a pool have in common, for `forecast_alone`."""

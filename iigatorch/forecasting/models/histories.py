@@ -89,6 +89,11 @@ class Histories:
         return self.known & (self.known.cumsum(dim=1) > 1)
 
     @property
+    def gaps(self) -> Bool[Tensor, "histories periods"]:
+        """The unknown periods between two known ones."""
+        return ~self.known & (self.known.cumsum(dim=1) > 0) & (self.known.flip(1).cumsum(dim=1).flip(1) > 0)
+
+    @property
     def allows_logs(self) -> Bool[Tensor, " histories"]:
         return ~(self.target <= 0).any(dim=1)
 

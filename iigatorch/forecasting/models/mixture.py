@@ -38,7 +38,10 @@ class Mixture:
         floor = torch.where(histories.never_negative, 0.0, -math.inf).to(mean.dtype)[:, None]
         medians = torch.where(is_log, mean.clamp(max=_LARGEST_LOG).exp(), mean).maximum(floor[:, None])
         point = (medians * forecasts.weight).sum(dim=1)
-        log_means = (mean + forecasts.variance.clamp(max=widest_log_range) / 2).clamp(max=_LARGEST_LOG)
+        # Only the noise skews outcomes. The variance that the horizon adds is mostly doubt about the level, and
+        # counting it made totals too high.
+        noise = forecasts.variance.cummin(dim=2).values.clamp(max=widest_log_range)
+        log_means = (mean + noise / 2).clamp(max=_LARGEST_LOG)
         expected = (torch.where(is_log, log_means.exp(), medians) * forecasts.weight).sum(dim=1)
         disagreement = mean - torch.where(is_log, point[:, None].clamp(min=_SMALLEST).log(), point[:, None])
         deviation = (forecasts.variance + disagreement.square()).sqrt()

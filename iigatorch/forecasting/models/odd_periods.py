@@ -1,43 +1,101 @@
-"""Which periods to discount. A model proposes them; these rules keep what is small, lasting or returns each year."""
+"""Which upsets count. A model proposes them; these rules keep what is small, usual or returns each year."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from iigatorch.forecasting.data.panel import Values
+from iigatorch.forecasting.data.upsets import Shift, Values
+from iigatorch.forecasting.models.level_changes import bridged, comes_each_year, level_changes
+from iigatorch.series.runs import runs_of
+from iigatorch.series.zeros import LIFT, lift
 
 FEWEST_PERIODS = 12
 # An odd period is at least this many times its expected value, or as far below it.
 _ODD = 1.3
-# In the last period it might start a lasting change, and in a season seen once it might be that season's peak.
-_ODD_IF_LAST, _ODD_IF_UNCOMPARED = (0.6, 3.0), (1 / 3, 4.0)
+# In a season seen once it might be that season's peak.
+_ODD_IF_UNCOMPARED = (1 / 3, 4.0)
 # If more periods than this seem odd, that is how the series is.
 _MOST = 0.2
+# So it is, too, if so many separate surges were at least half as large as one, in logs.
+_USUAL_SURGES = 3
+# The prior odds against an upset in the last periods, in logs.
+_LOG_ODDS_AGAINST = 4.0
+# A shift of less than the first ratio is left to the model, and one of more than the second counts in full.
+_SMALL_SHIFT = (1.05, 1.15)
+_LEAST_CREDENCE = 0.02
 _MOST_YEARS = 30
 
 
-def confirmed(target: Values, expected: Values, year: float, tolerance: int) -> Values:
-    """`expected`, which is NaN for ordinary periods, with the doubtful ones made ordinary.
+class Proposal(NamedTuple):
+    expected: Values
+    """What each odd or unknown period would have been, and NaN for the others."""
+    shifts: tuple[Shift, ...] = ()
 
-    `year` is the periods in a year or 0, and a yearly peak may move by `tolerance` of them.
-    """
-    expected = np.where(np.isfinite(target), expected, np.nan)
-    is_positive = np.nanmin(target) >= 0
-    for period in np.flatnonzero(np.isfinite(expected)).tolist():
+
+def credence(log_bayes_factor: float) -> float:
+    """The chance that a shift with this evidence is more than noise."""
+    return (1 + math.tanh((log_bayes_factor - _LOG_ODDS_AGAINST) / 2)) / 2
+
+
+def confirmed(target: Values, proposal: Proposal, year: float, week: int = 0) -> Proposal:
+    """Without the doubtful ones. `year` and `week` are the periods in one, or 0."""
+    # A yearly peak may keep its weekday, and Easter moves by weeks, or by a month.
+    tolerance = week // 2 if week else round(year / 12)
+    is_known, is_positive = np.isfinite(target), np.nanmin(target) >= 0
+    expected = proposal.expected.clip(min=0 if is_positive else -np.inf)
+    ordinary = np.where(np.isnan(expected), target, expected)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = target / expected
+    for period in np.flatnonzero(np.isfinite(expected) & is_known).tolist():
         others = _other_years(period, year, len(target))
-        low, high = 1 / _ODD, _ODD
-        if period == len(target) - 1:
-            low, high = _ODD_IF_LAST
-        if year and not others:
-            low, high = min(low, _ODD_IF_UNCOMPARED[0]), max(high, _ODD_IF_UNCOMPARED[1])
-        is_small = is_positive and low * expected[period] < target[period] < high * expected[period]
-        if is_small or _returns(target, expected, period, others, year, tolerance):
-            expected[period] = np.nan
-    too_many = np.isfinite(expected).sum() > _MOST * np.isfinite(target).sum()
-    return np.full_like(expected, np.nan) if too_many else expected.clip(min=0 if is_positive else -np.inf)
+        low, high = _ODD_IF_UNCOMPARED if year and not others else (1 / _ODD, _ODD)
+        if (is_positive and low < ratios[period] < high) or _returns(target, ordinary, period, others, year, tolerance):
+            expected[period] = ratios[period] = np.nan
+    if is_positive:
+        expected[_usual_surges(ratios)] = np.nan
+    if (np.isfinite(expected) & is_known).sum() > _MOST * is_known.sum():
+        expected[is_known] = np.nan
+    shifts = (
+        shift._replace(credence=shift.credence * _weight_of_size(shift))
+        for shift in proposal.shifts
+        if (week and not year) or not _is_a_peak(ordinary, shift, year, tolerance)
+    )
+    return Proposal(expected, tuple(shift for shift in shifts if shift.credence > _LEAST_CREDENCE))
 
 
-def yearly(season_length: int) -> tuple[float, int]:
-    """`year` and `tolerance` where the season is taken for the year. Easter moves by weeks, and by a month."""
-    return season_length * (season_length > 1), round(season_length / 12)
+def _is_a_peak(target: Values, shift: Shift, year: float, tolerance: int) -> bool:
+    """Whether a rise at the end may be a yearly peak, which has grown or is seen for the first time.
+
+    Without a season, it may as well be growth.
+    """
+    age = len(target) - shift.start
+    if shift.is_fall or age > (reach := _reach(year)) or shift.start < reach:
+        return False
+    if not _other_years(shift.start, year, len(target)):
+        return shift.ratio < _ODD_IF_UNCOMPARED[1]
+    level = bridged(target if shift.offset else np.log(target + lift(target, LIFT)))
+    changes = level_changes(level, age, reach)
+    return changes[shift.start] > 0 and comes_each_year(changes, shift.start, year, tolerance)
+
+
+def _reach(year: float) -> int:
+    """A peak stands out from so many periods beside it."""
+    return max(3, round(year / 8))
+
+
+def _weight_of_size(shift: Shift) -> float:
+    return 1.0 if shift.offset else float(np.interp(max(shift.ratio, 1 / shift.ratio), _SMALL_SHIFT, (0, 1)))
+
+
+def _usual_surges(ratios: Values) -> np.ndarray:
+    """The periods of those that are like enough others."""
+    found, (starts, ends) = np.zeros(len(ratios), dtype=bool), runs_of(ratios > 1)
+    if len(starts) >= _USUAL_SURGES:
+        sizes = np.array([np.log(ratios[start:end].max()) for start, end in zip(starts, ends, strict=True)])
+        found[ratios > 1] = (sizes <= 2 * np.sort(sizes)[-_USUAL_SURGES]).repeat(ends - starts)
+    return found
 
 
 def _other_years(period: int, year: float, length: int) -> list[int]:
@@ -45,15 +103,15 @@ def _other_years(period: int, year: float, length: int) -> list[int]:
     return [place for place in places if place != period and 0 <= place < length]
 
 
-def _returns(target: Values, expected: Values, period: int, others: list[int], year: float, tolerance: int) -> bool:
+def _returns(target: Values, ordinary: Values, period: int, others: list[int], year: float, tolerance: int) -> bool:
     """Whether most other years stand out at about that time, in the same direction and at least half as far."""
-    reach, ordinary = max(3, round(year / 8)), np.where(np.isnan(expected), target, expected)
+    reach = _reach(year)
 
-    def excess(values: Values, centre: int, width: int) -> Values:
+    def excess(centre: int, width: int) -> Values:
         around = ordinary[max(0, centre - reach - width) : centre + reach + width + 1]
         level = np.nanmedian(around) if np.isfinite(around).any() else np.nan
-        return (values[max(0, centre - width) : centre + width + 1] - level) / (abs(level) or 1.0)
+        return (target[max(0, centre - width) : centre + width + 1] - level) / (abs(level) or 1.0)
 
-    own = excess(target, period, 0)[0]
-    alike = [(np.sign(own) * excess(target, other, tolerance) > abs(own) / 2).any() for other in others]
+    own = excess(period, 0)[0]
+    alike = [(np.sign(own) * excess(other, tolerance) > abs(own) / 2).any() for other in others]
     return bool(own) and 2 * sum(alike) > len(alike)

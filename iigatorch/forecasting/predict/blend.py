@@ -9,11 +9,12 @@ usually wrong, so it may move the forecast by at most k deviations.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from iigatorch.forecasting.data.panel import Series
 from iigatorch.forecasting.models.base import Context
 from iigatorch.forecasting.models.pooled.model import PooledNetwork
 from iigatorch.forecasting.predict.outlook import Outlook
@@ -26,30 +27,39 @@ class SecondOpinion:
 
     probabilities: Sequence[float]
     quantiles: Float[np.ndarray, "series horizon probabilities"]
-    points: Points
+    medians: Points
+    means: Points
     say: Points
     """The share of its weight that it has, from 0 to 1."""
 
     @classmethod
-    def of(cls, network: PooledNetwork, context: Context, rule: PointRule, outlook: Outlook) -> "SecondOpinion":
+    def of(
+        cls, network: PooledNetwork, context: Context, series: Sequence[Series], outlook: Outlook
+    ) -> "SecondOpinion":
         """It has no say on drivers far from their past, and less and less beyond the steps that it was trained for."""
         mixture, probabilities = outlook.mixture, network.network.probabilities
-        quantiles, mean = network.forecast(context, rule.series, outlook.bounded.cpu().numpy())
+        quantiles, mean = network.forecast(context, series, outlook.bounded.cpu().numpy())
         median, floor = quantiles[..., probabilities.index(0.5)], mixture.floor.cpu().numpy()
         shift = np.zeros_like(median)
         if (reach := context.rules.pool.network_reach) is not None:
             own, limit = mixture.point.cpu().numpy(), reach * mixture.half_widths(1.0).mean(dim=0).cpu().numpy()
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 shift = own + limit * np.tanh((median - own) / limit) - median
-        points = np.maximum(np.where(rule.are_means[:, None], mean, median) + shift, floor)
+        median, mean = (np.maximum(points + shift, floor) for points in (median, mean))
         fading = np.minimum(1, network.layout.most_steps / np.arange(1, median.shape[1] + 1))
-        say = fading * (np.isfinite(points) & ~outlook.is_novel.any(dim=2).cpu().numpy())
+        say = fading * (np.isfinite(median) & ~outlook.is_novel.any(dim=2).cpu().numpy())
         quantiles = np.maximum(quantiles + shift[..., None], floor[..., None])
-        return cls(probabilities, np.nan_to_num(quantiles), np.nan_to_num(points), say)
+        return cls(probabilities, np.nan_to_num(quantiles), np.nan_to_num(median), np.nan_to_num(mean), say)
 
-    def correction(self, own: Points) -> Points:
+    def only(self, is_heard: Bool[np.ndarray, " series"]) -> "SecondOpinion":
+        return replace(self, say=self.say * is_heard[:, None])
+
+    def points(self, rule: PointRule) -> Points:
+        return np.where(rule.are_means[:, None], self.means, self.medians)
+
+    def correction(self, rule: PointRule, own: Points) -> Points:
         """What its full weight would add."""
-        return self.say * (self.points - own)
+        return self.say * (self.points(rule) - own)
 
     def at(
         self, probabilities: Float[np.ndarray, "*wanted"], freedom: float

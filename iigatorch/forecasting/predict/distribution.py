@@ -42,11 +42,11 @@ class Distribution:
     @cached_property
     def outlook(self) -> Outlook:
         held = None if self.held is None else self.held[list(self.requests)]
-        return look_ahead(self.state.model, self.context, self._series, self._fitted, self._drivers, held)
+        return look_ahead(self.state.model, self.context, self.series, self._fitted, self._drivers, held)
 
     def variants(self, changes: Iterable[tuple[Query, np.ndarray]]) -> list["Distribution"]:
         """Under other queries and held drivers. They share the work on the histories."""
-        fitted = self.state.model.conditioned(self.context, self._series, self._fitted)
+        fitted = self.state.model.conditioned(self.context, self.series, self._fitted)
         return [
             replace(self, context=replace(self.context, query=query), held=held, fitted=fitted)
             for query, held in changes
@@ -55,27 +55,46 @@ class Distribution:
     @cached_property
     def own_point(self) -> Points:
         """The per-series model's."""
-        return self._rule.of(self.outlook.mixture)
+        return self._rule.restorer.points(self._usual_point * self._factors)
 
     @cached_property
     def point(self) -> Points:
-        correction = self._weight * self._second.correction(self.own_point) if self._second else 0.0
-        return finished(self.own_point + correction, self._rule.are_rounded[:, None], self.state.settings.limits)
+        correction = self._weight * self._second.correction(self._rule, self._usual_point) if self._second else 0.0
+        point = self._rule.restorer.points((self._usual_point + correction) * self._factors)
+        return finished(point, self._rule.are_rounded[:, None], self.state.settings.limits)
+
+    @property
+    def deviation(self) -> Points:
+        """About that of each period's error."""
+        return self._rule.restorer.points(self.outlook.mixture.half_widths(1.0).mean(dim=0).cpu().numpy())
 
     def quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels 2"]:
         """The lower and upper quantile that hold each level, in percent, between them."""
-        tails = 0.5 + np.multiply.outer(levels, [-1, 1]) / 200
+        found = self._rule.restorer.quantiles(self._usual_quantiles(levels), _tails(levels))
+        are_whole_counts = self._rule.are_counts & self._rule.are_whole
+        found[are_whole_counts] = found[are_whole_counts].round()
+        return limited(found, self.state.settings.limits)
+
+    def unshifted_quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels 2"]:
+        """For sample paths, each of which draws whether a shift lasts. Only then can the limits hold."""
+        found = self._rule.restorer.in_season(self._usual_quantiles(levels))
+        is_final = np.array([not one.upsets.shifts for one in self.series])
+        found[is_final] = limited(found[is_final], self.state.settings.limits)
+        return found
+
+    def _usual_quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels 2"]:
+        tails = _tails(levels)
         found = self._own_quantiles(levels, tails)
         if second := self._second:
             # The network takes the drivers for certain. For those that are not, it moves the range but keeps its width.
-            moved = found + (second.points - self.own_point)[..., None, None]
+            moved = found + (second.points(self._rule) - self._usual_point)[..., None, None]
             theirs = second.at(tails, self.state.rules.ranges.degrees_of_freedom)
             theirs += self._unknown_share[..., None, None] * (moved - theirs)
             found += (self._weight * second.say)[..., None, None] * (theirs - found)
             found = np.maximum(found, self.outlook.mixture.floor.cpu().numpy()[..., None, None])
             are_whole_counts = self._rule.are_counts & self._rule.are_whole
             found[are_whole_counts] = found[are_whole_counts].round()
-        return limited(found, self.state.settings.limits)
+        return found * self._factors[..., None, None]
 
     def bounds(self, levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels 2"]:
         """Each range also holds the forecast, and so for counts the whole numbers on either side of it."""
@@ -97,11 +116,14 @@ class Distribution:
             found[:, :, place] = bounds.permute(1, 2, 0).cpu().numpy()
         means, deviations = mixture.point.cpu().numpy(), mixture.half_widths(1.0)[1].cpu().numpy()
         for place in np.flatnonzero(self._rule.are_counts).tolist():
-            counts = count_quantiles(
-                self._series[place].target, means[place], deviations[place], tails[..., None], rules
-            )
+            counts = count_quantiles(self._rule.counts(place), means[place], deviations[place], tails[..., None], rules)
             found[place] = counts.transpose(2, 0, 1)
         return found
+
+    @cached_property
+    def _usual_point(self) -> Points:
+        """The per-series model's, for a history without upsets."""
+        return self._rule.of(self.outlook.mixture)
 
     @property
     def _fitted(self) -> Any:
@@ -110,14 +132,25 @@ class Distribution:
 
     @cached_property
     def _rule(self) -> PointRule:
-        return PointRule(self._series, self.state.settings, self.state.rules.ranges)
+        skewed = self.state.fits.are_skewed
+        own = False if skewed is None else skewed[list(self.requests)]
+        return PointRule(self.series, self.state.settings, self.state.rules.ranges, own)
+
+    @cached_property
+    def _factors(self) -> Float[np.ndarray, "#series #horizon"]:
+        found = self.state.reconciliation
+        return (
+            found.factors_for(self.state.panel, list(self.requests), self._drivers.shape[1])
+            if found
+            else np.ones((1, 1))
+        )
 
     @cached_property
     def _second(self) -> SecondOpinion | None:
         """The network cannot say what a future without seasons would be."""
         if self.state.blend is None or not self.context.query.has_seasons:
             return None
-        return SecondOpinion.of(self.state.blend.network, self.context, self._rule, self.outlook)
+        return SecondOpinion.of(self.state.blend.network, self.context, self.series, self.outlook)
 
     @property
     def _weight(self) -> Points:
@@ -134,12 +167,16 @@ class Distribution:
         return np.minimum(np.isnan(self._drivers).sum(axis=2) / max(1, self.state.panel.can_be_unknown.sum()), 1)
 
     @cached_property
-    def _series(self) -> list[Series]:
+    def series(self) -> list[Series]:
         return [self.state.series(index) for index in self.requests]
 
     @cached_property
     def _drivers(self) -> Float[np.ndarray, "series horizon drivers"]:
         return padded_futures([request.drivers for request in self.requests.values()])
+
+
+def _tails(levels: Sequence[float]) -> Float[np.ndarray, "levels 2"]:
+    return 0.5 + np.multiply.outer(levels, [-1, 1]) / 200
 
 
 def by_batch(

@@ -41,11 +41,8 @@ def explanation(
 
     def summed(batch: Distribution) -> Float[np.ndarray, "changes 2 horizon"]:
         """With the pooled network, and without."""
-        rows = np.searchsorted(ledger.series, list(batch.requests))
-        steps = ledger.asked - ledger.ends[rows, None]
         points = np.array([[variant.point, variant.own_point] for variant in batch.variants(changes.values())])
-        points = np.take_along_axis(points, steps.clip(0)[None, None], axis=3)
-        return (points * (steps >= 0) * ledger.occurrences[rows][:, ledger.asked]).sum(axis=2)
+        return ledger.summed(list(batch.requests), points)
 
     sums = sum(by_batch(summed, state, state.context(device), ledger.requests, monitor, "explanation"))
     sums += ledger.actual[:, ledger.asked].sum(axis=0)

@@ -1,6 +1,7 @@
 """From a fitted state to one forecast: unknown and novel drivers, what siblings say, and very short histories."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +63,11 @@ def look_ahead(
 
     least_size = rules.ranges.least_size * histories.target.abs().nanmean(dim=1, keepdim=True)
     forecasts = forecasts.widened(_variance_of_the_unseen(excess, counts, rules), lasting, least_size)
-    return Outlook(mixed(model, context, forecasts, histories), given, bounded, excess > 0)
+    mixture = mixed(model, context, forecasts, histories)
+    # The model knows nothing of an off-season, and since ranges never narrow, that would widen the next season's.
+    in_season = np.array([one.upsets.in_season(len(one.target) + np.arange(horizon)) > 0 for one in series])
+    mixture = replace(mixture, deviation=mixture.deviation * given.new_tensor(in_season)[:, None])
+    return Outlook(mixture, given, bounded, excess > 0)
 
 
 def _share_without_drivers(

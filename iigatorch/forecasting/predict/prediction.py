@@ -13,6 +13,7 @@ from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.core.settings import checked
 from iigatorch.forecasting.data.future import Future, futures
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.predict.coherence import coherent
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
 from iigatorch.forecasting.settings import checked_horizon
 from iigatorch.forecasting.state import ForecastState
@@ -104,7 +105,8 @@ def _tables(state: ForecastState, requests: dict[int, Future], rows: list[_Rows]
     owners = np.concatenate([np.full(len(request.steps), index) for index, request in requests.items()])
     steps = np.concatenate([request.steps for request in requests.values()])
     assumed = warn_of_drivers(panel, requests, np.any([own.is_novel for own in rows], axis=0))
-    table = pd.DataFrame(np.concatenate([own.numbers for own in rows]), columns=number_columns(levels))
+    numbers = coherent(state, requests, {index: own.numbers for index, own in zip(requests, rows, strict=True)})
+    table = pd.DataFrame(np.concatenate(list(numbers.values())), columns=number_columns(levels))
     drivers = np.concatenate([own.drivers for own in rows])[:, : len(encoding.owners)]
     used = pd.DataFrame(drivers, columns=encoding.column_names)
     return Prediction(panel.labelled(table, owners, steps), panel.labelled(used, owners, steps), assumed, owners, steps)

@@ -22,6 +22,7 @@ from iigatorch.core.monitor import Monitor
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.models.forecasts import Query
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
+from iigatorch.forecasting.predict.shifts import shifted
 from iigatorch.forecasting.rules import TotalRules
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.dependence import factor_loadings
@@ -142,8 +143,27 @@ class _Sampler:
                 len(cells), -1
             )
             scores = self._scores(batch, rows, steps).reshape(len(cells), -1)
-            errors = weights[sums].astype(np.float32) @ _interpolated(table.astype(np.float32), scores, self.rules)
+            paths = _interpolated(table.astype(np.float32), scores, self.rules)
+            self._shift(paths.reshape(len(rows), future, -1), batch, rows, batch.point[own])
+            errors = weights[sums].astype(np.float32) @ paths
         return _Part(cells, numbers.reshape(len(cells), -1), sums, terms[sums], errors, is_novel)
+
+    def _shift(
+        self,
+        errors: Float[np.ndarray, "series future draws"],
+        batch: Distribution,
+        rows: Int[np.ndarray, " series"],
+        points: Float[np.ndarray, "series future"],
+    ) -> None:
+        """In place. On each path a shift lasts or passes, and a shared one does so in all series alike."""
+        seed = batch.state.seed
+        for own, series, row, point in zip(errors, batch.series, rows.tolist(), points[..., None], strict=True):
+            if shifts := series.upsets.shifts:
+                values = self.unit * own.astype(float) + point
+                for place, shift in enumerate(shifts):
+                    random = np.random.default_rng([seed, 0, 1] if shift.is_shared else [seed, 1 + row, 1 + place])
+                    values = shifted(values, shift, random.random(self.rules.draws) < shift.lasting)
+                own[:] = (values.clip(*batch.state.settings.limits) - point) / self.unit
 
     def _scores(
         self, batch: Distribution, rows: Int[np.ndarray, " series"], steps: Int[np.ndarray, "series future"]
@@ -171,7 +191,7 @@ def _quantile_table(batch: Distribution, rules: TotalRules) -> Float[np.ndarray,
     from scipy.special import stdtr
 
     scores = np.sinh(rules.score_step * np.arange(rules.score_steps + 1))
-    quantiles = batch.quantiles(200 * stdtr(batch.state.rules.ranges.degrees_of_freedom, scores) - 100)
+    quantiles = batch.unshifted_quantiles(200 * stdtr(batch.state.rules.ranges.degrees_of_freedom, scores) - 100)
     return np.concatenate([quantiles[:, :, :0:-1, 0], quantiles[..., 1]], axis=2)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from iigatorch.core.errors import note, warn
 from iigatorch.core.monitor import UNWATCHED, Monitor
+from iigatorch.forecasting.data.future import up_to
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.predict.distribution import Distribution
 from iigatorch.forecasting.predict.prediction import number_columns, warn_of_drivers
@@ -50,7 +51,39 @@ def total_tables(
         warn("Some past periods of a total have no value. Each counts as lying on a line between its neighbours.")
     numbers = np.column_stack([found.point, found.bounds.reshape(len(found.point), -1)])
     parts = np.split(numbers, np.cumsum([own.size for own in sums])[:-1])
+    if of_all := [place for place, own in enumerate(sums) if len(own.keys) == 1 and levels]:
+        spans = [groupings[place].spans for place in of_all]
+        for place, direct in zip(of_all, _direct_sums(state, ledger, spans, levels, device), strict=False):
+            parts[place] = _with_combined_range(parts[place], direct, state.rules.totals.combined_width)
     return [own.table(part, levels) for own, part in zip(sums, parts, strict=True)]
+
+
+def _direct_sums(
+    state: ForecastState, ledger: Ledger, spans: Sequence[Spans], levels: Sequence[float], device: torch.device
+) -> list[Float[np.ndarray, "sums columns"]]:
+    """The forecast and bounds that the total's own model gives, or nothing if it is not of these series."""
+    from scipy import sparse
+
+    if not (found := state.reconciliation) or not np.array_equal(found.series, ledger.series):
+        return []
+    total, future = found.total, slice(ledger.ends.min(), None)
+    requests = up_to(total.panel, None, {0: len(ledger.ordinals[future])})
+    first = total.panel.calendar.positions(np.array([total.panel[0].start]), ledger.ordinals[0])[0]
+    own = Ledger(total.panel, requests, ledger.ordinals[first:], ledger.asked - first)
+    is_ahead = sparse.diags_array((ledger.occurrences * ~ledger.is_past)[:, future].max(axis=0).astype(float))
+    weights = [_indicator(one.columns, len(ledger.ordinals))[:, future] @ is_ahead for one in spans]
+    sums = weighted_sums(total, own, sparse.vstack(weights, "csr"), levels, device, UNWATCHED, lambda batch: None)
+    numbers = np.column_stack([sums.point, sums.bounds.reshape(len(sums.point), -1)])
+    return np.split(numbers, np.cumsum([len(one.columns) for one in spans])[:-1])
+
+
+def _with_combined_range(
+    numbers: Float[np.ndarray, "sums columns"], direct: Float[np.ndarray, "sums columns"], width: float
+) -> Float[np.ndarray, "sums columns"]:
+    """Each bound lies the harmonic mean of the two distances from the forecast, times `width`."""
+    own, other = (part[:, 1:] - part[:, :1] for part in (numbers, direct))
+    mean = np.divide(2 * own * other, own + other, out=own / width, where=own * other > 0)
+    return np.column_stack([numbers[:, 0], (numbers[:, :1] + width * mean).clip(min=0)])
 
 
 def total_history(ledger: Ledger) -> Float[np.ndarray, " columns"]:

@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 from scipy.stats import kstest, lognorm, loguniform, multivariate_normal, norm
 from statsmodels.tsa.statespace.mlemodel import MLEModel
@@ -66,8 +67,19 @@ def state_space(values, kernel, period):
         transition[4:, 4:] = kept * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
         start[4:, 4:] = np.eye(2) * kernel["cycle.variance"]
         noise[4:, 4:] = start[4:, 4:] * (1 - kept**2)
+    design = np.r_[1, 1, 1, 1, [1, 0] * (size // 2 - 2)]
+    if kernel.get("season.growth"):
+        # Each wave has a slope that turns with it.
+        turning, slopes = transition[4:, 4:], start[4:, 4:] * kernel["season.growth"] / kernel["season.variance"]
+        transition, noise, start = (
+            block_diag(transition, turning),
+            block_diag(noise, 0 * slopes),
+            block_diag(start, slopes),
+        )
+        transition[4:size, size:], design = turning / period, np.r_[design, np.zeros(size - 4)]
+        size = len(design)
     model = MLEModel(values, size)
-    model["design"] = np.r_[1, 1, 1, 1, [1, 0] * (size // 2 - 2)][None]
+    model["design"] = design[None]
     model["transition"], model["selection"], model["state_cov"] = transition, np.eye(size), noise
     model["obs_cov"] = [[kernel["noise.variance"]]]
     model.ssm.initialize_known(np.zeros(size), start)
@@ -123,12 +135,28 @@ def test_growing_variances_give_an_autoregressions_covariance(persistence):
     np.testing.assert_allclose(accumulating(torch.tensor(covariance.diagonal().copy())), covariance, atol=1e-12)
 
 
+@given(st.integers(0, 255), st.sets(st.integers(1, 18), min_size=1, max_size=10))
+def test_the_evidence_with_gaps_is_the_density_of_the_known_values(index, gaps):
+    prior, values = prior_for(4), np.random.default_rng(index).normal(size=20)
+    is_gap = torch.tensor(np.isin(range(20), list(gaps)))
+    found = log_evidence(
+        torch.tensor(values)[None, None, :, None], (~is_gap & (torch.arange(20) > 0))[None], is_gap[None], prior
+    )
+    matrix = prior.process.covariance(candidate(prior, index), 20)[0][~is_gap][:, ~is_gap]
+    factor = np.linalg.cholesky(matrix.numpy())
+    innovations = np.linalg.solve(factor, values[~is_gap])[1:]
+    expected = -np.log(factor.diagonal()[1:]).sum() - len(innovations) / 2 * np.log(innovations @ innovations)
+    assert found[0, 0, index].item() == pytest.approx(expected, rel=1e-6)
+
+
 @pytest.mark.parametrize("index", [3, 100, 250])
 @pytest.mark.parametrize("drivers", [0, 2])
 def test_the_evidence_is_a_dense_normal_density_at_its_best_scale(uniform, index, drivers):
     prior, periods = prior_for(4), 14
     table, count = uniform(periods, 2 * drivers + 1), periods - 1
-    found = log_evidence(table[None, None], (torch.arange(periods) > 0)[None], prior)[0, 0, index]
+    found = log_evidence(
+        table[None, None], (torch.arange(periods) > 0)[None], torch.zeros(1, periods, dtype=torch.bool), prior
+    )[0, 0, index]
 
     # Everything is conditional on the first period.
     matrix, columns = prior.process.covariance(candidate(prior, index), periods)[0].numpy(), table.numpy()

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -13,7 +12,7 @@ from torch import Tensor
 from iigatorch.core.errors import listing
 from iigatorch.core.monitor import Tensors
 from iigatorch.forecasting.data.date_columns import DateColumns, near_a_holiday
-from iigatorch.forecasting.data.panel import Panel, Series, Values
+from iigatorch.forecasting.data.panel import Panel, Series
 from iigatorch.forecasting.models.base import (
     CalendarInputs,
     Context,
@@ -29,18 +28,20 @@ from iigatorch.forecasting.models.dynamic.cycles import cycle_period, returning_
 from iigatorch.forecasting.models.dynamic.design import Design, Findings, Units
 from iigatorch.forecasting.models.dynamic.fit import kernel_search, likeliest, searched_genes, survivors
 from iigatorch.forecasting.models.dynamic.kalman import Filtered
-from iigatorch.forecasting.models.dynamic.odd_periods import expected_values
+from iigatorch.forecasting.models.dynamic.odd_periods import proposal_for
 from iigatorch.forecasting.models.dynamic.posterior import Posterior
 from iigatorch.forecasting.models.dynamic.prior import specification_for
 from iigatorch.forecasting.models.dynamic.residual import Residual, robust_residual
 from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Parameters
 from iigatorch.forecasting.models.forecasts import Forecasts, FutureDrivers, Query
 from iigatorch.forecasting.models.histories import Histories
-from iigatorch.forecasting.models.odd_periods import FEWEST_PERIODS, confirmed, yearly
+from iigatorch.forecasting.models.odd_periods import FEWEST_PERIODS, Proposal, confirmed
 from iigatorch.forecasting.models.pooled.scope import suits_the_pooled_network
 from iigatorch.forecasting.models.states import mapped
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.persistence.schema import WHOLE, Array, ByName, Field, Nullable, Record, Schema
+from iigatorch.series.calendar import WEEKS_IN_A_YEAR, Calendar
+from iigatorch.series.holidays import Holidays
 
 # The most dates of the year that get a column of their own.
 _RETURNING_DATES = 8
@@ -49,7 +50,6 @@ _RETURNING_DATES = 8
 _FEWEST_TO_SHARE, _SEARCHED_SERIES, _JUDGING_SERIES, _SURVIVORS = 16, 4, 32, 2
 # Without a search of its own, a series is so little work that a small batch would be mostly overhead.
 _BATCH_FACTOR = 8
-_WEEKS_IN_A_YEAR = 365.25 / 7
 
 
 @dataclass(frozen=True)
@@ -118,12 +118,12 @@ class DynamicRegression(Model[DynamicState]):
     def priority(cls, panel: Panel, settings: ForecastSettings) -> int:
         """It can serve any panel. For a catalogue of weeks it comes first: with a shared search and the pooled network,
         it is as accurate as the network model and many times as fast."""
-        is_catalogue = len(panel) >= _FEWEST_TO_SHARE and np.median(panel.lengths) > _WEEKS_IN_A_YEAR
+        is_catalogue = len(panel) >= _FEWEST_TO_SHARE and np.median(panel.lengths) > WEEKS_IN_A_YEAR
         return 2 if panel.calendar.is_weekly and is_catalogue and suits_the_pooled_network(panel, settings) else 0
 
     @classmethod
     def for_panel(cls, panel: Panel, settings: ForecastSettings) -> Self:
-        seasons = settings.seasons or (_WEEKS_IN_A_YEAR if panel.calendar.is_weekly else panel.calendar.season_length,)
+        seasons = settings.seasons or (WEEKS_IN_A_YEAR if panel.calendar.is_weekly else panel.calendar.season_length,)
         return cls(round(seasons[0]), specification_for(panel, seasons), DateColumns.of(panel.holidays))
 
     def shared(self, context: Context, series: Sequence[Series], training: Training) -> Self:
@@ -186,28 +186,24 @@ class DynamicRegression(Model[DynamicState]):
         phases = {f"season {length:g}": steps[:, None] / length for length in self.specification.seasons}
         if not calendar.slots_per_day:
             return [phases] * len(series)
-        dated = self.dates.from_each(calendar, {one.start for one in series}, periods, context.holidays)
+        dated = self._dated(calendar, {one.start for one in series}, periods, context.holidays)
         if context.query.has_holidays or not context.holidays:
             by_start = {start: columns | phases for start, columns in dated.items()}
             return [by_start[one.start] for one in series]
-        ordinary = self.dates.from_each(calendar, set(dated), periods, None)
+        ordinary = self._dated(calendar, set(dated), periods, None)
         spans = [(one.start, len(one.target)) for one in series]
         by_span = {
             (start, length): _spliced(dated[start], ordinary[start], length) | phases for start, length in set(spans)
         }
         return [by_span[span] for span in spans]
 
-    def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Values]:
-        week, found = context.calendar.periods_per_week, []
-        year, tolerance = (week * _WEEKS_IN_A_YEAR, week // 2) if week else yearly(self.season_length)
+    def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Proposal]:
+        week, year, found = context.calendar.periods_per_week, context.calendar.periods_per_year(self.season_length), []
         for one, inputs in zip(series, self._past_inputs(context, series), strict=True):
-            residual, is_special = (
-                partial(self._residual, context, one, inputs),
-                near_a_holiday(inputs, len(one.target)),
-            )
-            expected = expected_values(one.target, residual, is_special, max(1, week // 7))
+            residual, is_special = self._residual(context, one, inputs), near_a_holiday(inputs, len(one.target))
+            proposal = proposal_for(one.target, residual, is_special, week, year)
             # Within a first year of days nothing can be compared, but few real peaks are a single day long either.
-            found.append(confirmed(one.target, expected, 0 if week and len(one.target) <= year else year, tolerance))
+            found.append(confirmed(one.target, proposal, 0 if week and len(one.target) <= year else year, week))
         return found
 
     def cost(self, periods: int, drivers: int) -> Cost:
@@ -219,6 +215,15 @@ class DynamicRegression(Model[DynamicState]):
         terms = listing((term.name.replace("_", " ") for term in self.specification.terms), 20)
         sentence = f"A dynamic regression with the terms {terms}, searched by {settings.kernel_search}."
         return Description(f"{sentence} One row is a {panel.calendar.name}.", members=2)
+
+    def _dated(
+        self, calendar: Calendar, starts: set[float], periods: int, holidays: Holidays | None
+    ) -> dict[float, CalendarInputs]:
+        found = self.dates.from_each(calendar, starts, periods, holidays)
+        if not any(term.factor == "growing run-up" for term in self.specification.terms):
+            return found
+        years = np.arange(periods)[:, None] / calendar.periods_per_year(self.season_length)
+        return {start: own | {"growing run-up": own["run-up"] * years} for start, own in found.items()}
 
     def _design(self, context: Context, series: Sequence[Series]) -> Design:
         return Design.of(self.histories(context, series), self.specification, self._findings(context, series))
@@ -250,7 +255,7 @@ class DynamicRegression(Model[DynamicState]):
 
     def _findings(self, context: Context, series: Sequence[Series]) -> Findings:
         calendar, week = context.calendar, context.calendar.periods_per_week
-        year = week * _WEEKS_IN_A_YEAR
+        year = week * WEEKS_IN_A_YEAR
         seasons = [calendar.slots_per_day, week, year / 12, year] if week else self.specification.seasons
         periods, dates = np.zeros(len(series)), np.zeros((len(series), _RETURNING_DATES))
         for row, (one, inputs) in enumerate(zip(series, self._past_inputs(context, series), strict=True)):

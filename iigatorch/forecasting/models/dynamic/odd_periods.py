@@ -1,48 +1,115 @@
-"""The odd periods of a long history: spikes in its robust residual, and closures."""
+"""The upsets of a long history: spikes in its robust residual, and shifts in its level.
 
-from collections.abc import Callable
+A shift's size is the mean of its first k periods less that of the w periods before. Such changes are taken all
+along the history, and their robust deviation says how large an ordinary one is, whatever the autocorrelation.
+"""
 
 import numpy as np
 from jaxtyping import Bool
 
-from iigatorch.forecasting.data.panel import Values
-from iigatorch.forecasting.models.dynamic.residual import NOTABLE, ODD, Residual, bridged
-from iigatorch.series.zeros import SPARSE_SHARE, mostly_zeros
+from iigatorch.forecasting.data.upsets import Shift, Values
+from iigatorch.forecasting.models.dynamic.residual import NORMAL_MAD, NOTABLE, ODD, Residual
+from iigatorch.forecasting.models.level_changes import bridged, comes_each_year, level_changes
+from iigatorch.forecasting.models.odd_periods import Proposal, credence
+from iigatorch.series.zeros import LIFT, SPARSE_SHARE, lift, mostly_zeros
+
+# w, in weeks of days or hours, and in other periods.
+_WEEKS_COMPARED, _PERIODS_COMPARED = 4, 8
+# Ordinary changes follow Student's t with these degrees of freedom. A shift's size is far less certain beforehand,
+# which costs it this much log evidence.
+_FREEDOM, _OCCAM = 20.0, 2.65
+# An older shift must be so many deviations, and this share of it must come within a quarter of w.
+_STEP, _SUDDEN = 8.0, 0.7
+_MOST_STEPS = 4
 
 
-def expected_values(
-    target: Values, residual_of: Callable[[], Residual], is_special: Bool[np.ndarray, " periods"], day: int
-) -> Values:
-    """What each odd period would have been, and NaN for the others. `day` is the periods in one."""
-    closed = _long_closures(target, day)
-    if mostly_zeros(target[~closed], SPARSE_SHARE):
-        return np.full_like(target, np.nan)
-    residual = residual_of()
+def proposal_for(
+    target: Values, residual: Residual, is_special: Bool[np.ndarray, " periods"], week: int, year: float
+) -> Proposal:
+    """`week` and `year` are the periods in one, or 0."""
+    day = max(1, week // 7)
+    if mostly_zeros(target, SPARSE_SHARE):
+        return Proposal(np.where(np.isnan(target), residual.expected, np.nan))
     is_odd = (np.abs(residual.score) > ODD) & ~is_special
-    is_odd[_start_of_final_shift(residual.score, day) :] = False
+    # Whether the last run will pass is for a shift to say.
+    is_odd[_start_of_final_run(residual.score, 0) :] = False
     # Nor can the median follow the first rise of a launch.
-    is_odd[: len(target) - _start_of_final_shift(residual.score[::-1], day)] = False
-    expected = np.where(is_odd, residual.expected, np.nan)
-    if closed.any():
-        expected[closed] = bridged(np.where(target == 0, np.nan, residual.expected))[closed]
-    return expected
+    is_odd[: len(target) - _start_of_final_run(residual.score[::-1], 2 * day)] = False
+    shifts = _shifts(
+        target, residual, is_odd | is_special, day, _WEEKS_COMPARED * week // day or _PERIODS_COMPARED, year / day
+    )
+    for shift in shifts:
+        # The running median cuts the corner of a step.
+        is_odd[shift.start :] &= np.abs(residual.score[shift.start :] - np.median(residual.score[shift.start :])) > ODD
+    return Proposal(np.where(is_odd | np.isnan(target), residual.expected, np.nan), shifts)
 
 
-def _start_of_final_shift(score: Values, day: int) -> int:
-    """Where the run at the end starts in which most periods are notably high, or notably low, if it is longer than
-    two days. The running median has not yet followed it, but it may well last."""
+def _start_of_final_run(score: Values, longer_than: int) -> int:
+    """Where the run at the end starts in which most periods are notably high, or notably low."""
     for sign in (1, -1):
-        backwards = sign * score[::-1] > NOTABLE
-        lead = np.cumsum(np.where(backwards, 1, -1))
-        length = int(lead.argmax()) + 1
-        if length > 2 * day and backwards[: 2 * day].any() and lead.max() > 0:
+        lead = np.cumsum(np.where(sign * score[::-1] > NOTABLE, 1, -1))
+        if lead.max() > 0 and (length := int(lead.argmax()) + 1) > longer_than:
             return len(score) - length
     return len(score)
 
 
-def _long_closures(target: Values, day: int) -> Bool[np.ndarray, " periods"]:
-    """Runs of zeros of a week or more that have ended, in a series that otherwise seldom has one."""
-    is_zero = target == 0
-    runs = np.cumsum(np.diff(is_zero, prepend=False))
-    closed = is_zero & (np.bincount(runs)[runs] >= 7 * day) & (runs < runs[-1])
-    return np.zeros_like(closed) if mostly_zeros(target[~closed], SPARSE_SHARE / 5) else closed
+def _shifts(
+    target: Values, residual: Residual, is_apart: Bool[np.ndarray, " periods"], day: int, window: int, year: float
+) -> tuple[Shift, ...]:
+    """Older steps, and then one among the last periods. Hours count as days, back from the end."""
+    count, is_unknown, found = len(target) // day, is_apart | np.isnan(target), []
+    if count < 2 * window or is_unknown.all():
+        return ()
+    # Other years are compared with their peaks left in.
+    level, with_peaks = (
+        values[-count * day :].reshape(count, day).mean(axis=1)
+        for values in (bridged(np.where(is_unknown, np.nan, residual.deseasonalised)), residual.deseasonalised)
+    )
+    for _ in range(_MOST_STEPS):
+        if not (step := _step(level, with_peaks, window, year)):
+            break
+        found.append(step)
+        level[step[0] :] -= step[1]
+    if ending := _ending(level, with_peaks, window, year):
+        found.append(ending)
+    shifts, added = [], lift(target, LIFT)
+    for place, size, weight in found:
+        start = len(target) - (count - place) * day
+        actual = target[start : start + window * day]
+        if np.nanmin(target) < 0:
+            shifts.append(Shift(start, offset=size, credence=weight))
+        elif (actual > 0).any() and (usual := np.nansum((actual + added) * np.exp(-size) - added)) > 0:
+            shifts.append(Shift(start, float(np.nansum(actual) / usual), credence=weight))
+    return tuple(shifts)
+
+
+def _step(level: Values, with_peaks: Values, window: int, year: float) -> tuple[int, float, float] | None:
+    """Its place, its size and its credence."""
+    sizes, sudden = level_changes(level, window, window), level_changes(level, window // 4, window // 4)
+    place = int(np.nanargmax(np.abs(sizes)))
+    size = float(sizes[place])
+    is_step = abs(size) > _STEP * _deviation(sizes) and sudden[place] / size > _SUDDEN
+    if not is_step or comes_each_year(level_changes(with_peaks, window, window), place, year, window // 8):
+        return None
+    return place, size, 1.0
+
+
+def _ending(level: Values, with_peaks: Values, window: int, year: float) -> tuple[int, float, float] | None:
+    lengths, measured = np.arange(1, window + 1), np.array([1, window // 4, window])
+    sums = np.r_[0, level[::-1].cumsum()]
+    before, latest = (sums[lengths + window] - sums[lengths]) / window, -(-lengths // 4)
+    sizes = sums[lengths] / lengths - before
+    # One whose last quarter is halfway back has passed already.
+    sizes *= (sums[latest] / latest - before) * np.sign(sizes) > np.abs(sizes) / 2
+    deviations = [_deviation(level_changes(level, length, window)) for length in measured]
+    scores = sizes / np.exp(np.interp(np.log(lengths), np.log(measured), np.log(deviations)))
+    best = int(np.abs(scores).argmax())
+    place = len(level) - 1 - best
+    if comes_each_year(level_changes(with_peaks, best + 1, window), place, year, window // 8):
+        return None
+    return place, float(sizes[best]), credence((_FREEDOM + 1) / 2 * np.log1p(scores[best] ** 2 / _FREEDOM) - _OCCAM)
+
+
+def _deviation(changes: Values) -> float:
+    sizes = np.abs(changes[np.isfinite(changes)])
+    return max(float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) / NORMAL_MAD, 1e-9)

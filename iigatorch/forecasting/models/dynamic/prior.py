@@ -12,7 +12,7 @@ from iigatorch.series.calendar import Calendar
 # A yearly pattern needs a year and a little, so that the level can be told from it.
 _DAYS_FOR_A_YEAR = 370
 # Each column is a state, and the filter's cost grows with their square.
-_MOST_LAGGED_DRIVERS, _MOST_CURVED_DRIVERS = 40, 12
+_MOST_LAGGED_DRIVERS, _MOST_CURVED_DRIVERS, _MOST_WITH_GROWTH = 40, 12, 15
 # Changes are measured over the longest season up to this length. A longer one would leave few of them.
 _LONGEST_CHANGE_LAG = 200
 
@@ -22,7 +22,8 @@ def specification_for(panel: Panel, seasons: tuple[float, ...]) -> DynamicSpecif
     # Lifetimes are set in days, and where there are none a period stands for one.
     day = max(1.0, calendar.periods_per_week / 7)
     if calendar.slots_per_day and seasons == (calendar.season_length,):
-        seasonal = _daily_terms(calendar) if calendar.unit == "day" else _hourly_terms(calendar, day)
+        is_daily = calendar.unit == "day"
+        seasonal = _daily_terms(calendar) + _growing_terms(panel) if is_daily else _hourly_terms(calendar, day)
         change_lag = calendar.periods_per_week
     else:
         seasonal = [_season_term(season, is_first=season == seasons[0]) for season in seasons if season > 1]
@@ -47,6 +48,13 @@ def _level_terms(day: float) -> list[Term]:
         # Nearly one sine wave, which loses its phase within a month.
         Term("cycle", "seasons", 1.0, 30 * day, "has cycle", "cycle", harmonics=2, with_mean=False, smoothness=3.0),
     ]
+
+
+def _growing_terms(panel: Panel) -> list[Term]:
+    """A Christmas peak may grow from year to year. In a catalogue that is not worth its further states."""
+    years = 2 * _periods_for_a_year(panel.calendar)
+    growth = Term("run_up_growth", "seasons", variance=0.03, factor="growing run-up", least_history=years)
+    return [growth] if len(panel) <= _MOST_WITH_GROWTH and panel.lengths.max() >= years else []
 
 
 def _daily_terms(calendar: Calendar) -> list[Term]:

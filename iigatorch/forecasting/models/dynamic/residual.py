@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from iigatorch.forecasting.data.panel import Values
+from iigatorch.forecasting.models.level_changes import bridged
 from iigatorch.series.zeros import LIFT, lift
 
 ODD, NOTABLE = 6.0, 3.0
 """In robust deviations: an odd period, and one that supports a shift or a returning date."""
-_NORMAL_MAD = 0.6745
+NORMAL_MAD = 0.6745
 _FEWEST_IN_A_SLOT = 3
 
 
@@ -44,12 +45,6 @@ class Groups:
         return table[rows, (below * last).astype(int)], table[rows, np.ceil(above * last).astype(int)]
 
 
-def bridged(values: Values) -> Values:
-    """With a line across each gap, and the nearest value at either end."""
-    is_known = np.isfinite(values)
-    return values if is_known.all() else np.interp(np.arange(len(values)), np.flatnonzero(is_known), values[is_known])
-
-
 def robust_residual(
     target: Values, drivers: Float[np.ndarray, "periods drivers"], slots: Int[np.ndarray, " periods"]
 ) -> Residual:
@@ -70,7 +65,7 @@ def robust_residual(
     misses = np.abs(values - fitted)
     # Quiet hours are noisier in logs. The upper quartile serves where most residuals are exactly zero.
     median, upper_quartile = np.interp([0.5, 0.75], np.linspace(0, 1, len(misses)), np.sort(misses))
-    spread = np.maximum(_medians(misses, by_slot), max(median, upper_quartile / 1.7)) / _NORMAL_MAD
+    spread = np.maximum(_medians(misses, by_slot), max(median, upper_quartile / 1.7)) / NORMAL_MAD
     # A slot that was seen once or twice has no usual value to differ from.
     can_be_judged = np.isfinite(target) & (by_slot.sizes[by_slot.of] >= _FEWEST_IN_A_SLOT)
     score = np.where(can_be_judged, (values - fitted) / np.maximum(spread, 1e-9), 0.0)

@@ -10,6 +10,9 @@ With b integrated out and σ² at its likeliest value S/n, and up to a constant 
 
 (Rasmussen and Williams, Gaussian Processes for Machine Learning, 2006, section 2.7.) Λ is diagonal: a precision
 times the mean square of each column of X̃, so that the prior does not depend on a driver's units.
+
+An unknown period is an unknown amount added to any value. With D the columns of W for those periods, integrating them
+out projects ỹ and X̃ away from D, takes ½·log|DᵀD| from log p(y), and leaves one innovation fewer for each.
 """
 
 import torch
@@ -29,14 +32,22 @@ _LEAST_UNEXPLAINED = 1e-9
 def log_evidence(
     table: Float[Tensor, "histories scales periods columns"],
     informative: Bool[Tensor, "histories periods"],
+    is_gap: Bool[Tensor, "histories periods"],
     prior: Prior,
 ) -> Float[Tensor, "histories scales kernels input_sets"]:
     """The columns are the drivers, their lags, and last the target. Without drivers there is one input set."""
     whitening = prior.whitening(table.shape[2], table.device)
-    used = informative.to(table.dtype)
-    count = used.sum(dim=1)[:, None, None, None]
-    gram = _gram_of_innovations(table, whitening, used)
-    log_volume = (used @ whitening.diagonal(dim1=1, dim2=2).log().T)[:, None, :, None]
+    used = (informative | is_gap).to(table.dtype)
+    count = informative.sum(dim=1).to(table.dtype)[:, None, None, None]
+    innovations = _innovations(table, whitening, used)
+    log_volume = used @ whitening.diagonal(dim1=1, dim2=2).log().T
+    for row in is_gap.any(dim=1).nonzero()[:, 0].tolist():
+        # Each history has its own number of gaps, and few have any.
+        basis, triangle = torch.linalg.qr(whitening[:, :, is_gap[row]] * used[row, :, None])
+        own = innovations[:, row].flatten(1, 2)
+        own -= own @ basis @ basis.mT
+        log_volume[row] -= triangle.diagonal(dim1=1, dim2=2).abs().log().sum(dim=1)
+    gram, log_volume = (innovations @ innovations.mT).permute(1, 2, 0, 3, 4), log_volume[:, None, :, None]
     drivers = table.shape[3] // 2
     if not drivers:
         return log_volume - count / 2 * (gram[..., 0] + _TINY).log()
@@ -48,16 +59,15 @@ def log_evidence(
     return torch.stack(by_precision).nan_to_num(-torch.inf).logsumexp(dim=0)
 
 
-def _gram_of_innovations(
+def _innovations(
     table: Float[Tensor, "histories scales periods columns"],
     whitening: Float[Tensor, "kernels periods periods"],
     used: Float[Tensor, "histories periods"],
-) -> Float[Tensor, "histories scales kernels columns columns"]:
-    """[X̃ ỹ]ᵀ[X̃ ỹ]"""
+) -> Float[Tensor, "kernels histories scales columns periods"]:
+    """[X̃ ỹ]ᵀ"""
     histories, scales, periods, columns = table.shape
     innovations = table.mT.reshape(-1, periods) @ whitening.mT
-    innovations = innovations.view(len(whitening), histories, scales, columns, periods).mul_(used[:, None, None])
-    return (innovations @ innovations.mT).permute(1, 2, 0, 3, 4)
+    return innovations.view(len(whitening), histories, scales, columns, periods).mul_(used[:, None, None])
 
 
 def _nested_fits(

@@ -31,7 +31,7 @@ from iigatorch.forecasting.models.network.effects import driver_effects
 from iigatorch.forecasting.models.network.fit import fit_members
 from iigatorch.forecasting.models.network.leap_weeks import LeapWeeks
 from iigatorch.forecasting.models.network.members import Members
-from iigatorch.forecasting.models.network.odd_periods import expected_values
+from iigatorch.forecasting.models.network.odd_periods import proposals
 from iigatorch.forecasting.models.network.posterior import Posterior
 from iigatorch.forecasting.models.network.prior import Prior
 from iigatorch.forecasting.models.network.schema import MEMBERS, PRIOR
@@ -39,7 +39,7 @@ from iigatorch.forecasting.models.network.selection import learnt_log_weights
 from iigatorch.forecasting.models.network.specification import Specification
 from iigatorch.forecasting.models.network.unknown_drivers import variance_from_drivers
 from iigatorch.forecasting.models.network.untrained import residual_forecast
-from iigatorch.forecasting.models.odd_periods import confirmed, yearly
+from iigatorch.forecasting.models.odd_periods import Proposal, confirmed
 from iigatorch.forecasting.models.scales import Scales
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.persistence.schema import Field, Schema
@@ -139,15 +139,13 @@ class NetworkModel(Model[Members]):
         pauses = (self.leap_weeks.pauses(calendar, one.start + steps, one.target) for one in series)
         return [{"leap week": own[:, None].astype(float)} for own in pauses]
 
-    def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Values]:
+    def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Proposal]:
         lifts = [lift(one.target, LIFT) for one in series]
         lifted = [replace(one, target=one.target + own) for one, own in zip(series, lifts, strict=True)]
         is_sparse = [bool(are_counts(one.target, SPARSE_SHARE)) for one in series]
-        proposed = expected_values(self.histories(context, lifted), self.prior, is_sparse).cpu().numpy()
-        return [
-            confirmed(one.target, expected[: len(one.target)] - own, *yearly(self.season_length))
-            for one, expected, own in zip(series, proposed, lifts, strict=True)
-        ]
+        found = proposals(self.histories(context, lifted), self.prior, is_sparse, lifts)
+        year = context.calendar.periods_per_year(self.season_length)
+        return [confirmed(one.target, proposal, year) for one, proposal in zip(series, found, strict=True)]
 
     def learn_prior(self, context: Context, targets: Sequence[Values]) -> Float[np.ndarray, "2 candidates"]:
         histories = Histories.of(targets, [np.empty((len(target), 0)) for target in targets], context.device)

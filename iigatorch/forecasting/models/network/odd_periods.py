@@ -7,7 +7,7 @@ drivers' coefficients are integrated out, S = yᵀMy, and δ ~ N(0, g·σ²), it
     log B = −½·log(1 + g·uᵀMu) − (n/2)·log(1 − δ·uᵀMy / S)
 
 Both hypotheses are averaged over kernels and scales, so an outlier cannot hide behind the noisy kernel that it makes
-likely. A block that runs to the end of the history is a lasting shift, and competes with the others.
+likely. A block that runs to the end of the history is a shift, and competes with the others.
 """
 
 from collections.abc import Sequence
@@ -20,9 +20,11 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from iigatorch.core.blocks import spans
+from iigatorch.forecasting.data.upsets import Shift
 from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.network.prior import Prior
 from iigatorch.forecasting.models.network.process import Square
+from iigatorch.forecasting.models.odd_periods import Proposal, credence
 from iigatorch.forecasting.models.scales import Scales
 
 ByPeriod = Float[Tensor, "histories periods"]
@@ -33,42 +35,70 @@ _SIZE = 200.0
 # Real series have heavier tails than the model, so the evidence must be overwhelming.
 _LOG_BAYES_FACTOR = 14.0
 _MOST_ROUNDS = 6
+# A shift's ratio is that of its first so many periods.
+_MEASURED_PERIODS = 6
 # So many of the candidates are enough to tell an outlier.
 _KERNELS = 32
 # The drivers' prior precision, weak so that they explain all that they can.
 _RIDGE = 0.02
 
 
-def expected_values(histories: Histories, prior: Prior, is_skipped: Sequence[bool]) -> ByPeriod:
-    """What each odd period would have been, and NaN for the others.
-
-    Each round takes the likeliest intervention out of every history that still has one.
-    """
+def proposals(histories: Histories, prior: Prior, is_skipped: Sequence[bool], lifts: Sequence[float]) -> list[Proposal]:
+    """Each round takes the likeliest intervention out of every history that still has one. Once it has none, the
+    likeliest shift in its last periods is kept, however weak. `lifts` were added to the histories."""
     whitening = _sample_of_kernels(prior, histories)
     lengths, length_of = histories.length.unique(return_inverse=True)
     block_precisions = _block_precisions(whitening, lengths)
-    target, is_odd = histories.target.clone(), torch.zeros_like(histories.past)
-    # What was taken out as lasting shifts, to be put back into the expected values.
-    shifts = torch.zeros_like(target)
+    is_free, lift = histories.past & ~histories.known, histories.target.new_tensor(lifts)[:, None]
+    target, shifts = _bridged(histories), list[tuple[Tensor, _Shifts]]()
 
     def regression(chosen: Int[Tensor, " chosen"]) -> _Regression:
-        return _Regression(replace(histories.take(chosen), target=target[chosen]), whitening)
+        unknown = (histories.past & ~histories.known)[chosen].sum(dim=1)
+        return _Regression(replace(histories.take(chosen), target=target[chosen]), whitening, unknown)
 
-    candidates = (~torch.tensor(is_skipped, device=target.device)).nonzero()[:, 0]
+    def impute(chosen: Int[Tensor, " chosen"]) -> None:
+        # The second pass uses a kernel that the odd values no longer distort.
+        for _ in range(2 if len(chosen) else 0):
+            target[chosen] = _imputed(regression(chosen), is_free[chosen])
+
+    is_judged = ~torch.tensor(is_skipped, device=target.device)
+    candidates = is_judged.nonzero()[:, 0]
     for block in spans(len(candidates), 2 * len(whitening) * target.shape[1] * (histories.drivers.shape[2] + 2)):
         active = candidates[block]
+        impute(active[is_free[active].any(dim=1)])
         for _ in range(_MOST_ROUNDS if len(active) else 0):
             found = _likeliest_intervention(regression(active), block_precisions[:, length_of[active]])
-            shifts[active] += torch.where(found.periods & found.lasts, target[active] - found.expected, 0.0)
-            target[active] = torch.where(found.periods, found.expected, target[active])
-            is_odd[active] |= found.periods & ~found.lasts & histories.known[active]
-            active = active[found.periods.any(dim=1)]
+            is_odd, is_positive = found.periods & ~found.lasts, histories.never_negative[active]
+            shift = _Shifts.of(found, target[active], lift[active], is_positive)
+            shifts.append((active, shift))
+            target[active] = torch.where(is_odd, found.expected, shift.undone(target[active], lift[active]))
+            is_free[active] |= is_odd
+            active = active[found.log_bayes_factor[:, 0] > _LOG_BAYES_FACTOR]
             if not len(active):
                 break
-            # The second pass uses a kernel that the odd values no longer distort.
-            for _ in range(2):
-                target[active] = _imputed(regression(active), is_odd[active])
-    return torch.where(is_odd, target + shifts, torch.nan)
+            impute(active)
+    for chosen, shift in reversed(shifts):
+        target[chosen] = shift.redone(target[chosen], lift[chosen])
+    expected = torch.where(is_free & is_judged[:, None], target - lift, torch.nan).cpu().numpy()
+    by_history: list[list[Shift]] = [[] for _ in lifts]
+    for chosen, shift in shifts:
+        for row, (start, ratio, offset, evidence) in zip(
+            chosen.tolist(), torch.cat(shift, dim=1).tolist(), strict=True
+        ):
+            if (ratio, offset) != (1, 0):
+                by_history[row].append(Shift(int(start), ratio, offset, credence(evidence)))
+    return [
+        Proposal(own[:length], tuple(found))
+        for own, length, found in zip(expected, histories.length.tolist(), by_history, strict=True)
+    ]
+
+
+def _bridged(histories: Histories) -> ByPeriod:
+    """A first guess at the unknown periods: the value before each, or the history's mean."""
+    latest = torch.where(histories.known, histories.periods, 0).cummax(dim=1).values
+    target = histories.target.gather(1, latest)
+    target = torch.where(target.isnan(), histories.target.nanmean(dim=1, keepdim=True), target)
+    return torch.where(histories.past, target, torch.nan)
 
 
 def _sample_of_kernels(prior: Prior, histories: Histories) -> Square:
@@ -102,11 +132,13 @@ class _Regression:
 
     histories: Histories
     whitening: Square
+    imputed: Int[Tensor, " histories"]
+    """So many of its values were unknown, and fit only because they were made to."""
 
     @cached_property
     def count(self) -> Float[Tensor, "histories 1 1"]:
         """n. The first period only fixes the level."""
-        return self.used.sum(dim=1)[:, None, None] - 1
+        return (self.used.sum(dim=1) - self.imputed)[:, None, None] - 1
 
     @cached_property
     def used(self) -> ByPeriod:
@@ -121,10 +153,12 @@ class _Regression:
     def log_evidence(self) -> Float[Tensor, "histories 2 kernels"]:
         """As a density of the target in its own units, so that the scales compare."""
         histories, diagonal = self.histories, self._factor.diagonal(dim1=3, dim2=4)
-        log_volume = (self.used[:, 1:] @ self.whitening.diagonal(dim1=1, dim2=2)[:, 1:].log().T)[:, None]
+        # The terms that sum over all periods count only for the known ones' share.
+        known = self.count / (self.count + self.imputed[:, None, None])
+        log_volume = known * (self.used[:, 1:] @ self.whitening.diagonal(dim1=1, dim2=2)[:, 1:].log().T)[:, None]
         occam = (diagonal.log() - self._penalty.log() / 2)[..., :-1].sum(dim=3)
         to_own_units = self.count * self._scales.target_moments.spread.log()
-        to_own_units[:, 1] -= histories.log_jacobian(histories.informative)[:, None]
+        to_own_units[:, 1] -= known[:, 0] * histories.log_jacobian(histories.informative)[:, None]
         return log_volume - occam - self.count * diagonal[..., -1].log() - to_own_units
 
     @cached_property
@@ -177,10 +211,42 @@ class _Blocks(NamedTuple):
 
 class _Intervention(NamedTuple):
     periods: Bool[Tensor, "histories periods"]
-    """None of a history's, if the evidence falls short."""
     lasts: Bool[Tensor, "histories 1"]
+    log_bayes_factor: Float[Tensor, "histories 1"]
     expected: ByPeriod
     """The target with δ taken from every period."""
+
+
+class _Shifts(NamedTuple):
+    """One for each history, each [histories, 1]. A history without one has a ratio of 1 and no offset."""
+
+    start: Tensor
+    ratio: Tensor
+    offset: Tensor
+    log_bayes_factor: Tensor
+
+    @classmethod
+    def of(
+        cls, found: _Intervention, target: ByPeriod, lift: Tensor, is_positive: Bool[Tensor, " histories"]
+    ) -> "_Shifts":
+        """Sales shift by a ratio whatever the likelier scale, since a few periods cannot show that they do not."""
+        first = found.periods & found.lasts & (found.periods.cumsum(dim=1) <= _MEASURED_PERIODS)
+        actual, usual = (
+            torch.where(first, side - lift, torch.nan).nanmean(1, True) for side in (target, found.expected)
+        )
+        is_positive = is_positive[:, None]
+        ratio = torch.where(is_positive & (actual > 0) & (usual > 0), actual / usual, 1.0)
+        offset = torch.where(is_positive, 0.0, actual - usual).nan_to_num(0.0)
+        return cls(found.periods.to(target.dtype).argmax(dim=1, keepdim=True), ratio, offset, found.log_bayes_factor)
+
+    def undone(self, target: ByPeriod, lift: Tensor) -> ByPeriod:
+        return torch.where(self._covers(target), (target - lift - self.offset) / self.ratio + lift, target)
+
+    def redone(self, target: ByPeriod, lift: Tensor) -> ByPeriod:
+        return torch.where(self._covers(target), (target - lift) * self.ratio + self.offset + lift, target)
+
+    def _covers(self, target: ByPeriod) -> Bool[Tensor, "histories periods"]:
+        return torch.arange(target.shape[1], device=target.device) >= self.start
 
 
 def _likeliest_intervention(
@@ -193,12 +259,16 @@ def _likeliest_intervention(
         for own_ends, precision in zip(ends, block_precisions, strict=True)
     ]
     blocks = _Blocks(*(torch.cat(parts, dim=1) for parts in zip(*by_length, strict=True)))
-    log_evidence, best = blocks.log_evidence.max(dim=1, keepdim=True)
-    is_found = log_evidence - regression.log_evidence.flatten(1).logsumexp(dim=1, keepdim=True) > _LOG_BAYES_FACTOR
-    start, end = best % len(t), ends.flatten()[best].minimum(histories.length[:, None])
+    factors = blocks.log_evidence - regression.log_evidence.flatten(1).logsumexp(dim=1, keepdim=True)
+    length = histories.length[:, None]
+    is_ending = (ends.flatten() >= length) & (t.repeat(len(ends)) >= length - _LENGTHS[-1])
+    has_one = factors.amax(dim=1, keepdim=True) > _LOG_BAYES_FACTOR
+    log_bayes_factor, best = factors.masked_fill(~has_one & ~is_ending, -torch.inf).max(dim=1, keepdim=True)
+    start, end = best % len(t), ends.flatten()[best].minimum(length)
     return _Intervention(
-        periods=is_found & (start <= t) & (t < end),
-        lasts=(end == histories.length[:, None]) & (end - start > 1),
+        periods=log_bayes_factor.isfinite() & (start <= t) & (t < end),
+        lasts=end == length,
+        log_bayes_factor=log_bayes_factor,
         expected=regression.target_less(blocks.size.gather(1, best), blocks.scale.gather(1, best)[:, 0]),
     )
 

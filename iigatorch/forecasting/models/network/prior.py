@@ -64,6 +64,8 @@ class Prior:
     """A history with fewer values cannot show a trend. Below the second number, calm candidates still take part."""
     sparse_share: float = SPARSE_SHARE
     """With this share of zeros, a history has only calm candidates."""
+    skips_gaps: bool = True
+    """Otherwise the evidence takes unknown periods to lie on a line, and so misses a season that they interrupt."""
 
     @classmethod
     def for_season(cls, season_length: int, with_calm: bool, with_drivers: bool) -> "Prior":
@@ -126,7 +128,7 @@ def _general(components: tuple[Component, ...], count: int, slope_factor: float)
 
 def _calm(components: tuple[Component, ...]) -> Parameters:
     draws, candidates = _draws(_CALM), _general(components, _CALM, 1.0)
-    off = ("autoregression.variance", "trend.slope", "trend.drift", "season.walk", "cycle.variance")
+    off = ("autoregression.variance", "trend.slope", "trend.drift", "season.walk", "season.growth", "cycle.variance")
     changes = {name: torch.zeros_like(draws.walk) for name in off} | {
         "noise.variance": torch.ones_like(draws.walk),
         "trend.walk": _CALM_WALK.quantile(draws.walk),

@@ -33,13 +33,17 @@ class GaussianProcess:
             return (sum(terms, some.new_zeros(len(some), periods)) for terms in zip(*parts, strict=True))
 
         shifted = [part for part in self.components if part.follows_the_calendar and leap_weeks is not None]
-        stationary, walking, integrated = summed([part for part in self.components if part not in shifted])
+        stationary, walking, growing, integrated = summed([part for part in self.components if part not in shifted])
         matrix = integrated[:, lag].cumsum_(1).cumsum_(2).add_(stationary[:, lag]).addcmul_(walking[:, lag], earlier)
+        if growing.any():
+            matrix.addcmul_(growing[:, lag], t[:, None] * t)
         if shifted and leap_weeks is not None:
             clock = t.long() - leap_weeks.cumsum(dim=1)
             lag = (clock[:, :, None] - clock[:, None]).abs()
-            stationary, walking, _ = (terms.gather(1, lag.flatten(1)).view_as(lag) for terms in summed(shifted))
-            matrix.add_(stationary).addcmul_(walking, earlier)
+            stationary, walking, growing, _ = (
+                terms.gather(1, lag.flatten(1)).view_as(lag) for terms in summed(shifted)
+            )
+            matrix.add_(stationary).addcmul_(walking, earlier).addcmul_(growing, t[:, None] * t)
         return matrix
 
     def factors(

@@ -7,7 +7,7 @@ from iigatorch.forecasting.models.network.components.trend import Trend
 from iigatorch.forecasting.models.network.members import Members
 from iigatorch.forecasting.models.network.prior import Prior
 from iigatorch.forecasting.models.network.process import GaussianProcess
-from iigatorch.persistence.schema import Array, ByName, Nullable, Parts, Record
+from iigatorch.persistence.schema import FLAG, Array, ByName, Field, Nullable, Parts, Record
 
 _COMPONENTS = Parts(**{kind.name: Record.of(kind) for kind in (WhiteNoise, Autoregression, Trend, Season, Cycle)})
 PRIOR = Record.of(
@@ -15,6 +15,7 @@ PRIOR = Record.of(
     process=Record.of(GaussianProcess, components=_COMPONENTS),
     candidates=ByName(Array("candidates", as_tensor=True)),
     log_weights=Nullable(Array("3 candidates", as_tensor=True)),
+    skips_gaps=Field(FLAG, absent=False),
 )
 _BY_MEMBER, _BY_WEIGHT = Array("series members", as_tensor=True), Array("series members weights", as_tensor=True)
 MEMBERS = Record(

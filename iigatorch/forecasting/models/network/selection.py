@@ -55,14 +55,14 @@ def _evidence(scales: Scales, prior: Prior) -> Evidence:
     histories = scales.histories
     columns = 2 * histories.drivers.shape[2]
     table = torch.cat([scales.inputs(histories.drivers)[..., :columns], scales.bridged_target[..., None]], dim=3)
-    informative = histories.informative
+    informative, is_gap = histories.informative, histories.gaps & prior.skips_gaps
     if (leap_weeks := histories.leap_weeks) is not None:
         # The candidates' shared whitening knows no calendar, so 53rd weeks go to the end, where they do not count.
         order = leap_weeks.to(torch.uint8).argsort(dim=1, stable=True)
         table = table.take_along_dim(order[:, None, :, None], dim=2)
-        informative = (informative & ~leap_weeks).gather(1, order)
+        informative, is_gap = ((flags & ~leap_weeks).gather(1, order) for flags in (informative, is_gap))
     blocks = spans(len(histories), len(prior) * (columns + 1) * max(table.shape[2], columns))
-    return torch.cat([log_evidence(table[block], informative[block], prior) for block in blocks])
+    return torch.cat([log_evidence(table[block], informative[block], is_gap[block], prior) for block in blocks])
 
 
 def _tempered(evidence: Evidence, scales: Scales, prior: Prior) -> Evidence:

@@ -37,11 +37,14 @@ _FEWEST_YEARS = 1.5
 def trained_networks(
     context: Context, panel: Sequence[Series], horizon: int, cut: int, seed: int
 ) -> tuple[PooledNetwork, PooledNetwork] | None:
-    """One that knows only the table's first `cut` periods, and one that knows all. None if those hold no sample."""
+    """One that knows only the table's first `cut` periods, and one that knows all. None if those hold no sample.
+
+    The first learns the upsets too, since they were found with later periods in view.
+    """
     longest, drivers = max(len(one.target) for one in panel), panel[0].drivers.shape[1]
     series = panel[:: 1 + len(panel) * longest * (1 + drivers) // _MOST_VALUES]
-    layout = _layout(context, panel, series, horizon)
-    past, starts = layout.past(context, series, np.empty((len(series), 0, drivers))), layout.starts(context, series)
+    layout, no_future = _layout(context, panel, series, horizon), np.empty((len(series), 0, drivers))
+    past, starts = layout.past(context, series, no_future), layout.starts(context, series)
     lengths = np.array([len(one.target) for one in series])
     steps = int(np.clip(_EPOCHS * lengths.sum() / _BATCH, _FEWEST_STEPS, _MOST_STEPS))
 
@@ -54,11 +57,13 @@ def trained_networks(
         network.initial(random, _MEMBERS), _batches(inputs - centre, targets, random), steps, _RATE, _DECAY
     )
 
-    steps = int(_SECOND_SHARE * steps)
+    earlier = PooledNetwork(layout, network, centre.cpu(), first.cpu())
+    steps, series = int(_SECOND_SHARE * steps), [one.cleaned() for one in series]
+    layout = _layout(context, panel, series, horizon)
+    past = layout.past(context, series, no_future)
     inputs, targets = _samples(past, layout, lengths, steps, np.random.default_rng([seed, 1]))
     second = network.trained(first, _batches(inputs - centre, targets, random), steps, _SECOND_SHARE * _RATE, _DECAY)
-    earlier = PooledNetwork(layout, network, centre.cpu(), first.cpu())
-    return earlier, replace(earlier, weights=second.cpu())
+    return earlier, replace(earlier, layout=layout, weights=second.cpu())
 
 
 def _layout(context: Context, panel: Sequence[Series], sample: Sequence[Series], horizon: int) -> Layout:

@@ -15,13 +15,14 @@ Uniform = Float[Tensor, " kernels"]
 
 
 class Autocovariances(NamedTuple):
-    """Three functions of the lag that add up to a covariance between periods s and t, counted from 0:
+    """Four functions of the lag that add up to a covariance between periods s and t, counted from 0:
 
-    K(s, t) = stationary(|s − t|) + min(s, t)·walking(|s − t|) + Σᵢ₌₀ˢ Σⱼ₌₀ᵗ integrated(|i − j|)
+    K(s, t) = stationary(|s − t|) + min(s, t)·walking(|s − t|) + s·t·growing(|s − t|) + Σᵢ₌₀ˢ Σⱼ₌₀ᵗ integrated(|i − j|)
     """
 
     stationary: ByLag | float = 0.0
     walking: ByLag | float = 0.0
+    growing: ByLag | float = 0.0
     integrated: ByLag | float = 0.0
 
 

@@ -1,0 +1,127 @@
+"""Telling the user what cleaning found."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from iigatorch.core.errors import listing, note, quoted, warn
+from iigatorch.core.formats import Amounts, counted
+from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.upsets import Shift
+from iigatorch.forecasting.state import ForecastState
+from iigatorch.series.times import labels
+
+_MOST_NAMED = 6
+Shifts = list[tuple[int, Shift]]
+"""Each with its series."""
+
+
+def notable_shifts(state: ForecastState) -> Shifts:
+    return [(index, shift) for index, shift in state.upsets.all_shifts() if shift.is_notable]
+
+
+def shifts_table(state: ForecastState) -> pd.DataFrame:
+    panel, found = state.panel, notable_shifts(state)
+    numbers = np.reshape([(shift.ratio, shift.offset, shift.lasting) for _, shift in found], (-1, 3))
+    table = pd.DataFrame(numbers, columns=["ratio", "offset", "chance_of_lasting"])
+    return panel.labelled(table, *_first_periods(panel, found))
+
+
+def ended_items(state: ForecastState) -> pd.DataFrame:
+    """The name and the last period with a sale of each series that has probably ended, largest first."""
+    panel = state.panel
+    ended = _largest_first(panel, [(index, shift) for index, shift in notable_shifts(state) if shift.has_ended])
+    owners, steps = _first_periods(panel, ended)
+    return pd.DataFrame({"Series": [panel.labels[i] for i in owners], "Until": labels(panel.times(owners, steps - 1))})
+
+
+def warn_of_upsets(state: ForecastState) -> None:
+    panel, shifts = state.panel, _largest_first(state.panel, notable_shifts(state))
+    if len(ended := ended_items(state)):
+        names = (f'"{name}" (after {time})' if panel.series_names else f"after {time}" for name, time in ended.values)
+        warn(f"Sales have probably ended, so the forecast is at or near zero: {listing(names, _MOST_NAMED)}.")
+    others = [(index, shift) for index, shift in shifts if not shift.has_ended]
+    if doubtful := [(index, shift) for index, shift in others if not shift.is_settled]:
+        _warn_of_endings(panel, doubtful)
+    if steps := [(index, shift) for index, shift in others if shift.is_settled]:
+        note(f"The level made a step, and the forecast goes on from there: {_described(panel, steps)}.")
+    _warn_of_odd_periods(state)
+    if state.fits.are_skewed is not None and (count := int(state.fits.are_skewed.sum())):
+        which = f" for {count:,} of {counted(len(panel), 'series')}" if panel.series_names else ""
+        note(
+            f"The forecasts are means{which}, because medians would add up to over 3% less than the expected total. "
+            "For medians, set point=median."
+        )
+    if len(seasonal := np.unique(state.upsets.off_seasons[:, 0]).astype(int)):
+        where = f" in {quoted(panel.labels[index] for index in seasonal)}" if panel.series_names else ""
+        note(f"Part of the year never has a sale{where}, so it is forecast at zero.")
+
+
+def _warn_of_endings(panel: Panel, shifts: Shifts) -> None:
+    owners, steps = _first_periods(panel, shifts[:1])
+    until = until_setting(panel, panel.ordinals(owners, steps - 1)[0])
+    message = (
+        f"The history ends unusually: {_described(panel, shifts)}. The forecast follows the likelier case, and its "
+        f"range covers both. If the last periods are incomplete, set {until}."
+    )
+    if any(shift.ratio == 0 for _, shift in shifts):
+        message += " If an item was out of stock, name a column that says so with data.available."
+    warn(message)
+
+
+def until_setting(panel: Panel, ordinal: float) -> str:
+    """For a history that ends in this period, as it can be typed in any shell."""
+    (time,) = labels(panel.calendar.times(np.array([ordinal])))
+    # A date alone would stand for the whole day.
+    time += " 00:00" * (panel.calendar.unit == "second" and ":" not in time)
+    return f"data.until={time[:19].replace(' ', 'T')}"
+
+
+def _described(panel: Panel, shifts: Shifts) -> str:
+    """As in: 29% below the expected from 2023-12 on, with a 20% chance of lasting. A shared shift is named once."""
+    by_event: dict[object, tuple[int, Shift]] = {}
+    for index, shift in shifts:
+        by_event.setdefault(panel.lengths[index] - shift.start if shift.is_shared else (index, shift), (index, shift))
+    distinct, texts = list(by_event.values()), []
+    for (index, shift), time in zip(distinct, labels(panel.times(*_first_periods(panel, distinct))), strict=True):
+        size = Amounts(panel.unit)(abs(shift.offset)) if shift.offset else f"{abs(shift.ratio - 1):.0%}"
+        what = f"{size} {'below' if shift.is_fall else 'above'} the expected" if shift.ratio else "no sales"
+        where = " in most series" if shift.is_shared else f' in "{panel.labels[index]}"' if panel.series_names else ""
+        chance = "" if shift.is_settled else f" (chance of lasting: {shift.lasting:.0%})"
+        texts.append(f"{what}{where} from {time} on{chance}")
+    return listing(texts, _MOST_NAMED // 2)
+
+
+def _warn_of_odd_periods(state: ForecastState) -> None:
+    """The latest first. A period that is odd in most series is named once, with their sum."""
+    panel, amounts = state.panel, Amounts(state.panel.unit)
+    owners, steps, actual, expected = state.odd_periods()
+    if not len(owners):
+        return
+    odd = pd.DataFrame({"owner": owners, "step": steps, "actual": actual, "expected": expected})
+    odd["ordinal"] = panel.ordinals(owners, steps)
+    odd["count"] = odd.groupby("ordinal")["owner"].transform("size")
+    is_shared = (2 * odd["count"] > len(panel)) & (len(panel) > 2)
+    combined = odd[is_shared].groupby("ordinal")[["actual", "expected"]].transform("mean" if panel.is_rate else "sum")
+    odd.loc[is_shared, ["actual", "expected"]] = combined
+    odd["count"] = odd["count"].where(is_shared, 0)
+    odd = odd[~(is_shared & odd.duplicated("ordinal"))].sort_values("step", ascending=False, kind="stable")
+    latest, named = odd[:_MOST_NAMED], []
+    times = labels(panel.times(latest["owner"].to_numpy(), latest["step"].to_numpy()))
+    for time, (owner, count, value, usual) in zip(
+        times, latest[["owner", "count", "actual", "expected"]].values, strict=True
+    ):
+        where = counted(int(count), "series") if count else panel.labels[int(owner)]
+        named.append(f"{where + ' in ' if where else ''}{time} ({amounts(value)}, expected {amounts(usual)})")
+    rest = f" and {len(odd) - len(named):,} more" if len(odd) > len(named) else ""
+    warn(f"Discounted as odd: {', '.join(named)}{rest}. If such values will come again, set outliers=false.")
+
+
+def _first_periods(panel: Panel, shifts: Shifts) -> tuple[Int[np.ndarray, " shifts"], Int[np.ndarray, " shifts"]]:
+    """Their series and steps."""
+    owners, starts = np.array([(index, shift.start) for index, shift in shifts], dtype=int).reshape(-1, 2).T
+    return owners, starts - panel.lengths[owners]
+
+
+def _largest_first(panel: Panel, shifts: Shifts) -> Shifts:
+    return sorted(shifts, key=lambda own: -own[1].size(panel[own[0]].target))

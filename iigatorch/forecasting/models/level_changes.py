@@ -1,0 +1,28 @@
+"""How far a history's level moves at each place, and whether it does so every year."""
+
+import numpy as np
+
+from iigatorch.forecasting.data.upsets import Values
+
+
+def bridged(values: Values) -> Values:
+    """With a line across each gap, and the nearest value at either end."""
+    is_known = np.isfinite(values)
+    return values if is_known.all() else np.interp(np.arange(len(values)), np.flatnonzero(is_known), values[is_known])
+
+
+def level_changes(level: Values, after: int, before: int) -> Values:
+    """For each place, the mean of so many periods from it on less that of so many before. NaN where they lack."""
+    sums, found = np.r_[0, level.cumsum()], np.full(len(level), np.nan)
+    places = np.arange(before, len(level) - after + 1)
+    found[places] = (sums[places + after] - sums[places]) / after - (sums[places] - sums[places - before]) / before
+    return found
+
+
+def comes_each_year(changes: Values, place: int, year: float, tolerance: int) -> bool:
+    """Whether most other years moved at least half as far, within `tolerance` periods of that time."""
+    others = np.arange(place % year, len(changes), year).round().astype(int) if year else np.empty(0, dtype=int)
+    near = [changes[max(0, other - tolerance) : other + tolerance + 1] for other in others if abs(other - place) > 1]
+    size = changes[place]
+    alike = [(np.sign(size) * own > abs(size) / 2).any() for own in near if np.isfinite(own).any()]
+    return 2 * sum(alike) > len(alike)

@@ -1,0 +1,90 @@
+"""How far the last periods of the history move the total."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from iigatorch.core.formats import Amounts, sensible_step
+from iigatorch.core.monitor import UNWATCHED
+from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.data.upsets import AllUpsets
+from iigatorch.forecasting.findings import notable_shifts, until_setting
+from iigatorch.forecasting.predict.distribution import Distribution, by_batch
+from iigatorch.forecasting.state import ForecastState
+from iigatorch.series.times import labels
+
+_REMARKED = 0.05
+# Of a larger table, so many of the largest series are asked first, and the others only if those move half as far.
+_SCREENED = 128
+
+
+class Sway(NamedTuple):
+    first: int
+    """The ledger's column of the first of those periods."""
+    total: float
+    without: float
+
+    def described(self, ledger: Ledger) -> str:
+        panel, end = ledger.panel, int(np.median(ledger.ends))
+        periods = " to ".join(dict.fromkeys(labels(panel.calendar.times(ledger.ordinals[[self.first, end - 1]]))))
+        until = until_setting(panel, ledger.ordinals[self.first - 1])
+        amount = Amounts(panel.unit)(self.without, sensible_step(self.without, abs(self.total - self.without) / 2))
+        return (
+            f"The end of the history {'lowers' if self.total < self.without else 'raises'} this total: without "
+            f"{periods} it would be {amount}. If that end is incomplete or untypical, set {until}."
+        )
+
+
+def sway_of_the_end(state: ForecastState, ledger: Ledger, device: torch.device) -> Sway | None:
+    """None if the total over the horizon moves by less than 5%. The model is not fitted again."""
+    first = _first_doubtful(state, ledger)
+    if first - ledger.starts.min() < state.rules.fewest_values:
+        return None
+    rows = np.argsort(-np.abs(ledger.actual[:, first - 1 :]).sum(axis=1), kind="stable")
+    for chosen, least in [(rows[:_SCREENED], _REMARKED / 2)] * (len(rows) > _SCREENED) + [(rows, _REMARKED)]:
+        earlier = _without_the_end(state, ledger, chosen, first)
+        total, without = (_total(own, ledger, np.sort(chosen), device) for own in (state, earlier))
+        if abs(total - without) <= least * min(abs(total), abs(without)):
+            return None
+    return Sway(first, total, without)
+
+
+def _first_doubtful(state: ForecastState, ledger: Ledger) -> int:
+    """Where the doubtful shifts start that the forecast follows most. Without any, the last period or day."""
+    panel, sizes = state.panel, defaultdict[int, float](float)
+    start_of = dict(zip(ledger.series.tolist(), ledger.starts.tolist(), strict=True))
+    for index, shift in notable_shifts(state):
+        if index in start_of and not shift.is_settled:
+            sizes[start_of[index] + shift.start] += shift.size(panel[index].target) * shift.lasting
+    end = int(np.median(ledger.ends))
+    level = np.abs(ledger.actual[:, :end].sum(axis=0)[-panel.calendar.season_length :]).mean()
+    if sizes and max(sizes.values()) > _REMARKED / 2 * level:
+        return min(max(sizes, key=sizes.__getitem__), end - 1)
+    return end - max(1, panel.calendar.periods_per_week // 7)
+
+
+def _without_the_end(state: ForecastState, ledger: Ledger, rows: np.ndarray, first: int) -> ForecastState:
+    """In these series, the periods from that column on are unknown. One that is too new for that keeps them."""
+    upsets = [state.upsets[index] for index in range(len(state.panel))]
+    for index, start in zip(ledger.series[rows].tolist(), ledger.starts[rows].tolist(), strict=True):
+        own, target, kept = upsets[index], state.panel[index].target, first - start
+        if kept > 0 and np.isfinite(own.removed_from(target)[:kept]).any():
+            expected = own.dense(len(target))
+            expected[kept:] = 0.0
+            shifts = tuple(shift for shift in own.shifts if shift.start < kept)
+            upsets[index] = own.revised(expected, shifts)
+    pooling = state.pooling and state.pooling.until(ledger.ordinals[first], state.panel.calendar.step)
+    return replace(state, upsets=AllUpsets.of(upsets), pooling=pooling)
+
+
+def _total(state: ForecastState, ledger: Ledger, rows: np.ndarray, device: torch.device) -> float:
+    def summed(batch: Distribution) -> float:
+        return float(ledger.summed(list(batch.requests), batch.point).sum())
+
+    requests = {index: ledger.requests[index] for index in ledger.series[rows].tolist()}
+    total = sum(by_batch(summed, state, state.context(device), requests, UNWATCHED, "last periods"))
+    total += ledger.actual[rows][:, ledger.asked].sum()
+    return total / ledger.occurrences[rows][:, ledger.asked].sum() if state.panel.is_rate else total

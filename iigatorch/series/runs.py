@@ -1,0 +1,10 @@
+"""Runs of consecutive periods."""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+
+def runs_of(flags: Bool[np.ndarray, " periods"]) -> tuple[Int[np.ndarray, " runs"], Int[np.ndarray, " runs"]]:
+    """The first place of each run of true values, and the place after its last."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return edges[::2], edges[1::2]

@@ -1,6 +1,6 @@
 """All series of the M1, M3 and Tourism competitions, beside published results.
 
-python scripts/benchmarks/competitions.py [--settings '{"pool": false}']
+python scripts/benchmarks/competitions.py [--settings '{"point": "median"}']
 """
 
 import argparse
@@ -40,7 +40,7 @@ def main() -> None:
     settings, found = parser.parse_args().settings, {}
     for name, (best_mase, tirex_wql) in PUBLISHED.items():
         cases = list(competition(*name))
-        forecasts = our_forecasts(cases, levels=(20, 40, 60, 80, 95), **{"pool": True} | settings)
+        forecasts = our_forecasts(cases, levels=(20, 40, 60, 80, 95), **{"pool": True, "point": "auto"} | settings)
         rows = rows_of(cases, forecasts)
         mase = rows.groupby("series")["mase"].mean().mean()
         wql = weighted_quantile_loss(np.concatenate([case.future["y"] for case in cases]), pd.concat(forecasts))

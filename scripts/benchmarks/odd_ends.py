@@ -1,6 +1,6 @@
 """Simulated histories that end badly, beside their futures without noise.
 
-python scripts/benchmarks/odd_ends.py [kinds] [sweep] [alarms] [unrelated] [--seeds 12]
+python scripts/benchmarks/odd_ends.py [kinds] [sweep] [alarms] [unrelated] [--seeds 6]
 """
 
 import argparse
@@ -119,7 +119,7 @@ def kinds(seeds: int) -> None:
 def sweep(seeds: int) -> None:
     """The last value goes from 1 to 0.3 of the expected, in steps of 0.05."""
     jumps, unremarked = [], []
-    for seed in range(seeds // 2):
+    for seed in range(seeds):
         sales, found = Sales.drawn(seed), []
         for share in np.linspace(1, 0.3, 15):
             sales.values[0, sales.end - 1] = share * sales.truth[0, sales.end - 1]
@@ -140,9 +140,9 @@ def alarms(seeds: int) -> None:
 def unrelated(seeds: int) -> None:
     """Monthly series, each with its own size, season, noise and wandering level."""
     errors = np.zeros(2)
-    for seed in range(seeds):
-        sales, (count, periods) = Sales.drawn(3 * seed, 10), Sales.drawn(3 * seed, 10).truth.shape
-        random, t = sales.random, np.arange(periods)
+    for seed in range(4 * seeds):
+        sales = Sales.drawn(len(FREQUENCIES) * seed, 10)
+        (count, periods), random, t = sales.truth.shape, sales.random, np.arange(sales.truth.shape[1])
         waves = np.sin(2 * np.pi * (t * random.integers(1, 3, (count, 1)) / 12 + random.random((count, 1))))
         walks = random.normal(0, random.uniform(0, 0.03, (count, 1)), (count, periods)).cumsum(axis=1)
         sales.truth = np.exp(random.uniform(4, 9, (count, 1)) + random.uniform(0, 0.4, (count, 1)) * waves + walks)
@@ -157,7 +157,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (kinds, sweep, alarms, unrelated)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--seeds", type=int, default=6)
     options = parser.parse_args()
     warnings.simplefilter("ignore", DataWarning)
     for name in options.parts:

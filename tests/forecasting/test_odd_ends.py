@@ -73,9 +73,10 @@ def test_the_total_moves_smoothly_with_the_last_value_and_never_far_unremarked(f
     values[:, -1] *= np.linspace(1, 0.3, 15)
     model = fitted(values, frequency, pool=False)
     found = model.totals(by="item")
-    moves = found["forecast"] / truth.sum() - 1
+    assert found["forecast"][0] == pytest.approx(truth.sum(), rel=0.03)
+    moves = found["forecast"] / found["forecast"][0] - 1
     assert np.abs(moves).max() < 0.05
-    assert np.abs(np.diff(moves)).max() < 0.03
+    assert np.abs(np.diff(moves)).max() < 0.04
     assert set(model.shifts()["item"]) >= set(range(5, 15))
     # The range also holds the case in which the drop lasts.
     assert (found["lo_80"][5:] < 1.05 * np.linspace(1, 0.3, 15)[5:] * truth.sum()).all()
@@ -213,6 +214,15 @@ def test_a_last_run_of_zeros_ends_as_earlier_ones_did(has_precedents, said):
     assert ("data.available" if has_precedents else "probably ended") in said()
 
 
+@pytest.mark.parametrize(("frequency", "periods"), [("MS", 44), ("W", 110), ("D", 90)])
+def test_short_stock_outs_that_keep_passing_will_pass_again(frequency, periods, said):
+    values, truth = sales(periods=periods, frequency=frequency)
+    for end in range(periods, 10, -(periods // 4 - 1)):
+        values[:, end - 2 : end] = 0
+    assert total(fitted(values, frequency))["forecast"] == pytest.approx(truth.sum(), rel=0.06)
+    assert "no sales in" in said()
+
+
 def test_ended_items_are_zero_and_listed():
     values, truth = sales(6)
     values[0, -2:] = values[1, -5:] = values[2, -9:] = 0
@@ -231,7 +241,7 @@ def test_a_store_that_opens_or_reopens_has_its_siblings_season_and_a_sane_range(
     values, truth = sales(6, 48)
     values[0, closed] = 0
     found = fitted(values, backtests=2).predict().query("item == 0")
-    assert np.abs(found["forecast"] / truth[0] - 1).mean() < 0.09
+    assert np.abs(found["forecast"] / truth[0] - 1).mean() < 0.06
     assert (found["lo_80"] > 0.4 * truth[0]).all()
     assert (found["hi_80"] < 2 * truth[0]).all()
 

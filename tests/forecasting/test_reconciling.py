@@ -44,9 +44,8 @@ def test_the_total_moves_towards_a_direct_forecast_and_still_adds_up():
     forecasts = model.predict()
     np.testing.assert_allclose(forecasts.groupby("t")["forecast"].sum(), each)
 
-    ours, theirs = (own.totals().eval("hi_80 - lo_80").item() for own in (model, direct))
-    assert 0.6 * theirs < ours < 1.4 * theirs
-    assert ours < model.totals(by="item").eval("hi_80 - lo_80").pow(2).sum() ** 0.5
+    ours, theirs, summed = (own.totals().eval("hi_80 - lo_80").item() for own in (model, direct, alone))
+    assert 0.8 * theirs < ours < 1.3 * theirs < summed
 
     # Neither the other series that are asked for, nor the horizon, nor saving changes a forecast.
     one = forecasts.query("item == 3").reset_index(drop=True)

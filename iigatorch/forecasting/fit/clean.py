@@ -12,7 +12,7 @@ from jaxtyping import Bool
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.core.workers import run_all_in_processes
 from iigatorch.forecasting.data.panel import Series
-from iigatorch.forecasting.data.upsets import Shift, Upsets
+from iigatorch.forecasting.data.upsets import Shift, Upsets, Values
 from iigatorch.forecasting.fit.cases import Backtest, Case, Plan, by_end, revised
 from iigatorch.forecasting.fit.precedents import with_chances
 from iigatorch.forecasting.fit.shared_upsets import index_of, shares_of
@@ -98,7 +98,7 @@ def _upsets(model: Model, context: Context, histories: Sequence[Series]) -> list
             is_new = np.isfinite(cleaned[one].target) | np.isfinite(expected)
             expected = np.where(is_new & np.isfinite(proposal.expected), proposal.expected, expected)
             shifts += proposal.shifts
-        found.append(upsets.revised(expected, shifts))
+        found.append(upsets.revised(expected, shifts + _final_stoppage(one.target, expected, shifts)))
     return found
 
 
@@ -118,6 +118,12 @@ def _with_causes_of_zeros(history: Series, model: Model, context: Context) -> Se
     if not is_stopped.any():
         return replace(history, upsets=upsets)
     expected = np.where(is_stopped, np.nanmean(left[~is_stopped]), upsets.dense(len(target)))
-    has_ended = not (left[ends[-1] :] > 0).any()
-    shifts = (*upsets.shifts, Shift(int(starts[-1]), ratio=0.0)) if has_ended else upsets.shifts
-    return replace(history, upsets=upsets.revised(expected, shifts))
+    return replace(history, upsets=upsets.revised(expected, upsets.shifts))
+
+
+def _final_stoppage(target: Values, expected: Values, shifts: tuple[Shift, ...]) -> tuple[Shift, ...]:
+    """Odd zeros that no sale has followed may be the end of the item."""
+    is_after = np.arange(len(target)) > np.flatnonzero(np.nan_to_num(target)).max(initial=0)
+    stopped = np.flatnonzero(is_after & np.isfinite(expected))
+    is_new = len(stopped) and not any(shift.ratio == 0 and shift.start <= stopped[0] for shift in shifts)
+    return (Shift(int(stopped[0]), ratio=0.0),) if is_new else ()

@@ -28,13 +28,13 @@ from iigatorch.forecasting.predict.distribution import Distribution, by_batch
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.forecasting.state import ForecastState, Reconciliation
 from iigatorch.forecasting.totals.dependence import factor_loadings
-from iigatorch.forecasting.totals.tables import total_history
+from iigatorch.forecasting.totals.tables import odd_excess, total_history
 
 # w. On the benchmarks' tables the direct forecast was usually the better one.
 _DIRECT_WEIGHT = 0.75
 # No series is moved by more than this factor.
 _LARGEST_FACTOR = 2.0
-# If launches and shifts have lately changed the total by this share at once, only the series' forecasts know why.
+# If a launch, a shift or odd periods have lately changed the total by this share, only the series' forecasts know why.
 _MOST_CHANGE = 0.05
 _FEWEST_PERIODS = 12
 
@@ -93,7 +93,9 @@ def _is_like_for_like(state: ForecastState, ledger: Ledger) -> bool:
     for index, shift in state.upsets.all_shifts():
         if index in start_of and shift.is_notable and not shift.is_shared:
             changes[start_of[index] + shift.start] += shift.size(panel[index].target) * (-1 if shift.is_fall else 1)
-    return bool((np.abs(changes[since + 1 :]) < _MOST_CHANGE * levels.sum()).all())
+    columns, excess = odd_excess(state, ledger)
+    discounted = excess[columns >= since].sum() / (end - since)
+    return bool((np.abs(np.r_[changes[since + 1 :], discounted]) < _MOST_CHANGE * levels.sum()).all())
 
 
 def _total_panel(ledger: Ledger, history: Float[np.ndarray, " periods"]) -> Panel:

@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float, Int
 
 from iigatorch.forecasting.data.upsets import Values, slots_of
 from iigatorch.series.runs import runs_of
+from iigatorch.series.zeros import SPARSE_SHARE
 
 # An off-season must explain the zeros this much better than chance does, in log likelihood.
 _OFF_SEASON_EVIDENCE = 3.0
@@ -76,7 +77,8 @@ def stoppages(target: Values, slots: Int[np.ndarray, " periods"]) -> tuple[np.nd
     runs, width = np.arange(len(starts)).repeat(ends - starts), slots.max() + 1
     _, cell, in_cell = np.unique(runs * width + slots[is_zero], return_inverse=True, return_counts=True)
     sales, least = np.bincount(slots[~is_zero], minlength=width)[slots[is_zero]], _least_chance(values[~is_zero])
-    is_stoppage = np.zeros(len(starts), dtype=bool)
+    # Many stoppages would each pass for chance beside the others. Where zeros are few, runs so start as suspects.
+    is_stoppage = (ends - starts > 1) & (is_zero.mean() < SPARSE_SHARE)
     for _ in range(_ROUNDS):
         is_chance = ~is_stoppage[runs]
         others = np.bincount(slots[is_zero], is_chance, width)[slots[is_zero]] - in_cell[cell] * is_chance

@@ -20,7 +20,7 @@ _MOST = 0.2
 # So it is, too, if so many separate surges were at least half as large as one, in logs.
 _USUAL_SURGES = 3
 # The prior odds against an upset in the last periods, in logs.
-_LOG_ODDS_AGAINST = 4.0
+LOG_ODDS_AGAINST = 4.0
 # A shift of less than the first ratio is left to the model, and one of more than the second counts in full.
 _SMALL_SHIFT = (1.05, 1.15)
 _LEAST_CREDENCE = 0.02
@@ -35,7 +35,7 @@ class Proposal(NamedTuple):
 
 def credence(log_bayes_factor: float) -> float:
     """The chance that a shift with this evidence is more than noise."""
-    return (1 + math.tanh((log_bayes_factor - _LOG_ODDS_AGAINST) / 2)) / 2
+    return (1 + math.tanh((log_bayes_factor - LOG_ODDS_AGAINST) / 2)) / 2
 
 
 def confirmed(target: Values, proposal: Proposal, year: float, week: int = 0) -> Proposal:

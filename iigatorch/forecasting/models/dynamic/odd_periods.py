@@ -31,8 +31,9 @@ def proposal_for(
     if mostly_zeros(target, SPARSE_SHARE):
         return Proposal(np.where(np.isnan(target), residual.expected, np.nan))
     is_odd = (np.abs(residual.score) > ODD) & ~is_special
-    # Whether the last run will pass is for a shift to say.
-    is_odd[_start_of_final_run(residual.score, 0) :] = False
+    # Whether the last run will pass is for a shift to say. Zeros have no ratio to undo, and stay odd.
+    final = _start_of_final_run(residual.score, 0)
+    is_odd[final:] &= not np.nan_to_num(target[final:]).any()
     # Nor can the median follow the first rise of a launch.
     is_odd[: len(target) - _start_of_final_run(residual.score[::-1], 2 * day)] = False
     shifts = _shifts(
@@ -103,7 +104,9 @@ def _ending(level: Values, with_peaks: Values, window: int, year: float) -> tupl
     sizes *= (sums[latest] / latest - before) * np.sign(sizes) > np.abs(sizes) / 2
     deviations = [_deviation(level_changes(level, length, window)) for length in measured]
     scores = sizes / np.exp(np.interp(np.log(lengths), np.log(measured), np.log(deviations)))
-    best = int(np.abs(scores).argmax())
+    # Of the lengths with about the most evidence, the one that fits best.
+    fits = sizes**2 * lengths / (lengths + window)
+    best = int((fits * (np.abs(scores) >= np.abs(scores).max() / 2)).argmax())
     place = len(level) - 1 - best
     if comes_each_year(level_changes(with_peaks, best + 1, window), place, year, window // 8):
         return None

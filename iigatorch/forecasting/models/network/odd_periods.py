@@ -24,7 +24,7 @@ from iigatorch.forecasting.data.upsets import Shift
 from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.network.prior import Prior
 from iigatorch.forecasting.models.network.process import Square
-from iigatorch.forecasting.models.odd_periods import Proposal, credence
+from iigatorch.forecasting.models.odd_periods import LOG_ODDS_AGAINST, Proposal, credence
 from iigatorch.forecasting.models.scales import Scales
 
 ByPeriod = Float[Tensor, "histories periods"]
@@ -68,7 +68,13 @@ def proposals(histories: Histories, prior: Prior, is_skipped: Sequence[bool], li
         impute(active[is_free[active].any(dim=1)])
         for _ in range(_MOST_ROUNDS if len(active) else 0):
             found = _likeliest_intervention(regression(active), block_precisions[:, length_of[active]])
-            is_odd, is_positive = found.periods & ~found.lasts, histories.never_negative[active]
+            # Zeros have no ratio to undo, so a final run of them is odd or nothing.
+            is_positive = histories.never_negative[active]
+            has_sales = (found.periods & histories.known[active] & (target[active] > lift[active] * (1 + 1e-9))).any(
+                1, True
+            )
+            is_stop = is_positive[:, None] & ~has_sales & (found.log_bayes_factor > LOG_ODDS_AGAINST)
+            is_odd = found.periods & (~found.lasts | is_stop)
             shift = _Shifts.of(found, target[active], lift[active], is_positive)
             shifts.append((active, shift))
             target[active] = torch.where(is_odd, found.expected, shift.undone(target[active], lift[active]))
@@ -235,7 +241,7 @@ class _Shifts(NamedTuple):
             torch.where(first, side - lift, torch.nan).nanmean(1, True) for side in (target, found.expected)
         )
         is_positive = is_positive[:, None]
-        ratio = torch.where(is_positive & (actual > 0) & (usual > 0), actual / usual, 1.0)
+        ratio = torch.where(is_positive & (actual > 1e-9 * lift) & (usual > 0), actual / usual, 1.0)
         offset = torch.where(is_positive, 0.0, actual - usual).nan_to_num(0.0)
         return cls(found.periods.to(target.dtype).argmax(dim=1, keepdim=True), ratio, offset, found.log_bayes_factor)
 

@@ -27,7 +27,6 @@ _STAGES = {
     "reconciling": ("Reconciling", "batch", 0),
     "forecast": ("Forecasting", "batch", 0),
     "totals": ("Adding up", "batch", 0),
-    "explanation": ("Explaining", "batch", 0),
 }
 _LONGEST_SILENCE = 30
 # A shorter wait needs no estimate, and the estimate would be mostly noise.

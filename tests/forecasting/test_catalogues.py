@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from iigatorch import Forecaster, load
+from iigatorch.commands.forecast.results import Results
 from iigatorch.core.monitor import UNWATCHED
 from iigatorch.forecasting.data.from_table import make_panel
 from iigatorch.forecasting.fit.weigh import earned_weights
@@ -16,8 +17,8 @@ from iigatorch.forecasting.models.choice import choose_model
 from iigatorch.forecasting.models.dynamic import model as dynamic
 from iigatorch.forecasting.models.forecasts import USUAL
 from iigatorch.forecasting.models.pooled.scope import suits_the_pooled_network
+from iigatorch.forecasting.models.states import mapped
 from iigatorch.forecasting.predict.distribution import by_batch
-from iigatorch.forecasting.predict.explanation import explanation
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.series.request import Request
 
@@ -86,7 +87,7 @@ def test_the_explanation_and_the_totals_of_a_blend_add_up(catalogue):
     model, future = catalogue
     total = model.totals(future, period="each")["forecast"].to_numpy()
     np.testing.assert_allclose(total, model.predict(future).groupby("t")["forecast"].sum())
-    parts = explanation(model.state_, model.state_.ledger(future, None), total, model.device)
+    parts = Results.of(model, future, (), None).parts
     np.testing.assert_allclose(parts.sum(axis=1), total)
     without = model.totals(future.assign(promotion=0.0), period="each")["forecast"]
     np.testing.assert_allclose(parts["drivers"], total - without, atol=1e-6 * total.max())
@@ -97,7 +98,8 @@ def test_forecasts_that_share_the_work_on_the_histories_are_those_that_do_not(ca
     state, future = catalogue[0].state_, catalogue[1]
 
     def both(batch):
-        return batch.bounds([80]), batch.variants([(USUAL, None)])[0].bounds([80])
+        afresh = replace(batch, fitted=mapped(state.fits.state, lambda tensor: tensor[list(batch.requests)]))
+        return afresh.bounds([80]), batch.variants([(USUAL, None)])[0].bounds([80])
 
     for plan in (future, None):
         requests = state.ledger(plan, None).requests

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from support import CASES
 
 from iigatorch import DataWarning, Forecaster, InputError, load, read_table
+from iigatorch.commands.forecast.results import Results
 from iigatorch.forecasting.data.subtotals import subtotals
-from iigatorch.forecasting.predict.explanation import explanation
 from iigatorch.forecasting.rules import LedgerRules
 from iigatorch.series.rates import looks_like_a_rate
 
@@ -221,9 +221,8 @@ def test_days_are_compared_by_weekday_and_months_by_date():
 
 
 def parts_of(model, horizon=None):
-    ledger = model.state_.ledger(None, horizon)
     total = model.totals(horizon=horizon, period="each")["forecast"].to_numpy()
-    parts = explanation(model.state_, ledger, total, model.device)
+    parts = Results.of(model, None, (), horizon).parts
     np.testing.assert_allclose(parts.sum(axis=1), total)
     return parts
 

@@ -14,7 +14,7 @@ from iigatorch.forecasting.charts import total_fan
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.forecaster import Forecaster
-from iigatorch.forecasting.predict.explanation import explanation
+from iigatorch.forecasting.predict.explanation import Explainer
 from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
 from iigatorch.forecasting.totals.spans import Spans, longer_periods, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
@@ -35,7 +35,7 @@ class Results:
     """The horizon, its first year if it is longer, the calendar periods, and each period."""
     totals: dict[tuple[Names, str], pd.DataFrame]
     """By the series columns that are kept apart, and the span."""
-    monitor: Monitor
+    explainer: Explainer
 
     @classmethod
     def of(
@@ -58,9 +58,10 @@ class Results:
         wanted: list[tuple[Names, str]] = [((), span) for span in spans]
         wanted += [(by, span) for by in keys if by for span in (HORIZON, FIRST_YEAR, "year") if span in spans]
         groupings = [Grouping(by, spans[span]) for by, span in wanted]
-        tables = total_tables(state, ledger, groupings, levels, model.device, monitor, predictor.take)
+        explainer = Explainer(state, ledger)
+        tables = total_tables(state, ledger, groupings, levels, model.device, monitor, (predictor.take, explainer.take))
         prediction = predictor.prediction(model.device, monitor)
-        return cls(model, prediction, levels, ledger, spans, dict(zip(wanted, tables, strict=True)), monitor)
+        return cls(model, prediction, levels, ledger, spans, dict(zip(wanted, tables, strict=True)), explainer)
 
     @property
     def panel(self) -> Panel:
@@ -81,9 +82,7 @@ class Results:
 
     @cached_property
     def parts(self) -> pd.DataFrame:
-        return explanation(
-            self.model.state_, self.ledger, self.fan.forecast["forecast"].to_numpy(), self.model.device, self.monitor
-        )
+        return self.explainer.parts(self.fan.forecast["forecast"].to_numpy())
 
     def times(self, columns: Any) -> pd.Index:
         """Of columns of the ledger."""

@@ -123,7 +123,7 @@ def _with_causes_of_zeros(history: Series, model: Model, context: Context) -> Se
 
 def _final_stoppage(target: Values, expected: Values, shifts: tuple[Shift, ...]) -> tuple[Shift, ...]:
     """Odd zeros that no sale has followed may be the end of the item."""
-    is_after = np.arange(len(target)) > np.flatnonzero(np.nan_to_num(target)).max(initial=0)
-    stopped = np.flatnonzero(is_after & np.isfinite(expected))
+    after = 1 + np.flatnonzero(np.abs(target) > 0).max(initial=0)
+    stopped = after + np.flatnonzero(np.isfinite(expected[after:]))
     is_new = len(stopped) and not any(shift.ratio == 0 and shift.start <= stopped[0] for shift in shifts)
     return (Shift(int(stopped[0]), ratio=0.0),) if is_new else ()

@@ -1,16 +1,17 @@
 """Learning across series. Each history takes only what was known when it ended, so no backtest sees its future."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from iigatorch.forecasting.data.panel import Series, Values
 from iigatorch.forecasting.data.shared import Pool, Shared, transformed
 from iigatorch.forecasting.fit.cases import Case, Plan, by_end, revised, starts_of
 from iigatorch.forecasting.fit.common_movement import ending_at_zero, index_changes, random_coefficients
 from iigatorch.forecasting.models.base import Context, Model
-from iigatorch.series.zeros import LIFT, SPARSE_SHARE, lift, mostly_zeros
+from iigatorch.series.zeros import LIFT, SPARSE_SHARE, lift
 
 # A series of full length gains only from at least this many siblings.
 _FEWEST_SIBLINGS = 3
@@ -30,39 +31,43 @@ def pool(cases: Sequence[Case], plan: Plan) -> list[Case]:
 
 def _with_shares(histories: list[Series], panel: list[Series], model: Model, context: Context) -> list[Series]:
     """Histories that end in the same period have one pool: the series that ran then, as far as that."""
-    starts = starts_of(panel, context.calendar)
+    starts, counts_at = np.array(starts_of(panel, context.calendar)), _counter(panel)
     shares: dict[Series, Shared | None] = {}
     for ending in by_end(histories, context.calendar):
-        assert ending[0].place is not None
-        end, own = starts[ending[0].place] + len(ending[0].target), {one.place: one for one in ending}
+        own = {one.place: one for one in ending if one.place is not None}
+        lengths = starts[next(iter(own))] + len(ending[0].target) - starts
         # A series without a backtest from this origin has not been cleaned as of then.
-        running = (
-            own[one.place].cleaned() if one.place in own else one.until(end - start)
-            for one, start in zip(panel, starts, strict=True)
-            if 0 < end - start <= len(one.target)
-        )
-        siblings = [one for one in running if _can_share(one.target)]
-        rows = {one.place: row for row, one in enumerate(siblings)}
-        counts = {one.place: np.isfinite(one.target).sum() for one in siblings}
-        longest = max(counts.values(), default=0)
+        counts = counts_at(lengths)
+        counts[list(own)] = [_tallies(one.cleaned().target).sum(axis=0) for one in own.values()]
+        known, zeros, negatives = counts.T
+        siblings = np.flatnonzero((known > 0) & (zeros < SPARSE_SHARE * known) & (negatives == 0))
         helps_all = model.pools_long_histories and len(siblings) > _FEWEST_SIBLINGS
-        if helped := [one for one in ending if one.place in rows and (helps_all or 2 * counts[one.place] <= longest)]:
-            if not helps_all:
-                siblings = _with_a_sample(siblings, {one.place for one in helped})
-                rows = {one.place: row for row, one in enumerate(siblings)}
-            shares |= zip(helped, _shares(siblings, [rows[one.place] for one in helped], model, context), strict=True)
+        is_helped = np.isin(siblings, list(own)) & (helps_all | (2 * known[siblings] <= known[siblings].max(initial=0)))
+        if is_helped.any():
+            others = siblings[~is_helped]
+            sample = np.union1d(
+                siblings[is_helped], others if helps_all else others[:: 1 + len(others) // _MOST_HELPERS]
+            )
+            series = [own[place].cleaned() if place in own else panel[place].until(lengths[place]) for place in sample]
+            found = _shares(series, np.searchsorted(sample, siblings[is_helped]).tolist(), model, context)
+            shares |= zip((own[place] for place in siblings[is_helped]), found, strict=True)
     return [replace(history, shared=shares.get(history)) for history in histories]
 
 
-def _with_a_sample(siblings: list[Series], helped: set[int | None]) -> list[Series]:
-    """The helped ones, and an even sample of the others."""
-    others = [one for one in siblings if one.place not in helped]
-    kept = helped | {one.place for one in others[:: 1 + len(others) // _MOST_HELPERS]}
-    return [one for one in siblings if one.place in kept]
+def _counter(panel: list[Series]) -> Callable[[Int[np.ndarray, " series"]], Int[np.ndarray, "series 3"]]:
+    """A function that gives the tallies of each series' first so many periods, and none if it has not as many.
+
+    A table with many young series has hundreds of origins, and would otherwise be read again for each.
+    """
+    running = np.concatenate([np.zeros((1, 3), bool), *(_tallies(one.target) for one in panel)]).cumsum(0, np.int32)
+    whole = np.array([len(one.target) for one in panel])
+    firsts = whole.cumsum() - whole
+    return lambda lengths: running[firsts + lengths * ((lengths > 0) & (lengths <= whole))] - running[firsts]
 
 
-def _can_share(target: Values) -> bool:
-    return not (target < 0).any() and not mostly_zeros(target, SPARSE_SHARE)
+def _tallies(target: Values) -> Bool[np.ndarray, "periods 3"]:
+    """Whether each value is known, zero and negative."""
+    return np.column_stack([np.isfinite(target), target == 0, target < 0])
 
 
 def _shares(siblings: list[Series], wanted: list[int], model: Model, context: Context) -> list[Shared | None]:

@@ -10,6 +10,7 @@ from iigatorch.forecasting.data.panel import Series
 from iigatorch.forecasting.fit.cases import Case, Plan
 from iigatorch.forecasting.fit.skew import are_skewed, latest_drivers, opinions_of
 from iigatorch.forecasting.models.states import mapped
+from iigatorch.forecasting.predict.point import PointRule
 from iigatorch.reporting.curves import held
 
 
@@ -28,9 +29,13 @@ def train(
 
 
 def _are_skewed(series: Sequence[Series], state: Any, plan: Plan) -> Bool[np.ndarray, " series"]:
-    if plan.training.settings.point != "auto":
-        return np.zeros(len(series), dtype=bool)
-    return are_skewed(*opinions_of(plan.model, plan, series, state, latest_drivers(series, plan.horizon)))
+    """Counts have means anyway, and are not looked at."""
+    found, settings = np.zeros(len(series), dtype=bool), plan.training.settings
+    rows = np.flatnonzero(~PointRule(series, settings, plan.context.rules.ranges).are_counts).tolist()
+    if rows and settings.point == "auto":
+        chosen, own = [series[row] for row in rows], mapped(state, lambda tensor: tensor[rows])
+        found[rows] = are_skewed(*opinions_of(plan.model, plan, chosen, own, latest_drivers(chosen, plan.horizon)))
+    return found
 
 
 def _effects(series: Sequence[Series], state: Any, plan: Plan) -> Float[np.ndarray, "series drivers 3"]:

@@ -49,12 +49,17 @@ def _off_season(
     """
     # The year is turned to start in season, so that no stretch wraps round.
     order = np.roll(np.arange(len(seen)), -int(could_be_off.argmin()))
-    stretches = [order[start:end] for start, end in zip(*runs_of(could_be_off[order]), strict=True)]
-    stretches = sorted((slots for slots in stretches if np.median(seen[slots]) > 1), key=len, reverse=True)
-    explained = np.cumsum([0, *(zeros[slots].sum() for slots in stretches)])
+    starts, ends = runs_of(could_be_off[order])
+    repeated, zeros_before = (np.r_[0, values[order].cumsum()] for values in (seen > 1, zeros))
+    kept = np.flatnonzero(2 * (repeated[ends] - repeated[starts]) >= ends - starts)
+    kept = kept[np.argsort((starts - ends)[kept], kind="stable")]
+    explained = np.r_[0, (zeros_before[ends] - zeros_before[starts])[kept].cumsum()]
     costs = (2 * np.log(len(seen)) + _OFF_SEASON_EVIDENCE) * np.arange(len(explained))
     count = (_log_likelihood(zeros.sum() - explained, seen.sum() - explained) / run - costs).argmax()
-    return np.isin(np.arange(len(seen)), np.concatenate([[], *stretches[:count]]))
+    is_off = np.zeros_like(could_be_off)
+    for stretch in kept[:count]:
+        is_off[order[starts[stretch] : ends[stretch]]] = True
+    return is_off
 
 
 def _log_likelihood(zeros: np.ndarray, periods: np.ndarray) -> np.ndarray:
@@ -83,7 +88,9 @@ def stoppages(target: Values, slots: Int[np.ndarray, " periods"]) -> tuple[np.nd
         is_chance = ~is_stoppage[runs]
         others = np.bincount(slots[is_zero], is_chance, width)[slots[is_zero]] - in_cell[cell] * is_chance
         chances = np.where(sales > 0, np.maximum(others / (others + sales).clip(min=1), least), 1.0)
-        is_stoppage = np.bincount(runs, np.log(chances)) < _LOG_CHANCE
+        is_stoppage, before = np.bincount(runs, np.log(chances)) < _LOG_CHANCE, is_stoppage
+        if (is_stoppage == before).all():
+            break
     # Zeros that open a history were found to be chance as it was read.
     is_stoppage &= starts > 0
     return known[starts[is_stoppage]], known[ends[is_stoppage] - 1] + 1

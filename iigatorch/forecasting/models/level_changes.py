@@ -13,9 +13,10 @@ def bridged(values: Values) -> Values:
 
 def level_changes(level: Values, after: int, before: int) -> Values:
     """For each place, the mean of so many periods from it on less that of so many before. NaN where they lack."""
-    sums, found = np.r_[0, level.cumsum()], np.full(len(level), np.nan)
-    places = np.arange(before, len(level) - after + 1)
-    found[places] = (sums[places + after] - sums[places]) / after - (sums[places] - sums[places - before]) / before
+    sums, found = np.concatenate([[0], level.cumsum()]), np.full(len(level), np.nan)
+    count = max(0, len(sums) - before - after)
+    earlier, now, later = sums[:count], sums[before : before + count], sums[before + after :]
+    found[before : before + count] = (later - now) / after - (now - earlier) / before
     return found
 
 

@@ -23,7 +23,7 @@ _USUAL_SURGES = 3
 LOG_ODDS_AGAINST = 4.0
 # A shift of less than the first ratio is left to the model, and one of more than the second counts in full.
 _SMALL_SHIFT = (1.05, 1.15)
-_LEAST_CREDENCE = 0.02
+LEAST_CREDENCE = 0.02
 _MOST_YEARS = 30
 
 
@@ -40,6 +40,8 @@ def credence(log_bayes_factor: float) -> float:
 
 def confirmed(target: Values, proposal: Proposal, year: float, week: int = 0) -> Proposal:
     """Without the doubtful ones. `year` and `week` are the periods in one, or 0."""
+    if not proposal.shifts and np.isnan(proposal.expected).all():
+        return proposal
     # A yearly peak may keep its weekday, and Easter moves by weeks, or by a month.
     tolerance = week // 2 if week else round(year / 12)
     is_known, is_positive = np.isfinite(target), np.nanmin(target) >= 0
@@ -62,7 +64,7 @@ def confirmed(target: Values, proposal: Proposal, year: float, week: int = 0) ->
         for shift in proposal.shifts
         if (week and not year) or not _is_a_peak(ordinary, shift, year, tolerance)
     )
-    return Proposal(expected, tuple(shift for shift in shifts if shift.credence > _LEAST_CREDENCE))
+    return Proposal(expected, tuple(shift for shift in shifts if shift.credence > LEAST_CREDENCE))
 
 
 def _is_a_peak(target: Values, shift: Shift, year: float, tolerance: int) -> bool:

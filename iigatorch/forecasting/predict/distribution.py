@@ -37,7 +37,7 @@ class Distribution:
     held: Float[np.ndarray, "all_series 1 drivers"] | None = None
     """See `look_ahead`."""
     fitted: Any = None
-    """The model's state for this batch, if it is at hand."""
+    """The model's state for this batch with the work on the histories done, if it is at hand."""
 
     @cached_property
     def outlook(self) -> Outlook:
@@ -46,9 +46,8 @@ class Distribution:
 
     def variants(self, changes: Iterable[tuple[Query, np.ndarray]]) -> list["Distribution"]:
         """Under other queries and held drivers. They share the work on the histories."""
-        fitted = self.state.model.conditioned(self.context, self.series, self._fitted)
         return [
-            replace(self, context=replace(self.context, query=query), held=held, fitted=fitted)
+            replace(self, context=replace(self.context, query=query), held=held, fitted=self._fitted)
             for query, held in changes
         ]
 
@@ -125,10 +124,13 @@ class Distribution:
         """The per-series model's, for a history without upsets."""
         return self._rule.of(self.outlook.mixture)
 
-    @property
+    @cached_property
     def _fitted(self) -> Any:
+        if self.fitted is not None:
+            return self.fitted
         chosen, device = list(self.requests), self.context.device
-        return self.fitted or mapped(self.state.fits.state, lambda tensor: tensor[chosen].to(device))
+        own = mapped(self.state.fits.state, lambda tensor: tensor[chosen].to(device))
+        return self.state.model.conditioned(self.context, self.series, own)
 
     @cached_property
     def _rule(self) -> PointRule:

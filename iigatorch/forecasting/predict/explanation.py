@@ -9,51 +9,49 @@ seasons.
 
 import numpy as np
 import pandas as pd
-import torch
 from jaxtyping import Float
 
-from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.models.forecasts import USUAL, Query
-from iigatorch.forecasting.predict.distribution import Distribution, by_batch
+from iigatorch.forecasting.predict.distribution import Distribution
 from iigatorch.forecasting.state import ForecastState
 
 PARTS = ("trend", "seasons", "holidays", "drivers")
 
 
-def explanation(
-    state: ForecastState,
-    ledger: Ledger,
-    total: Float[np.ndarray, " horizon"],
-    device: torch.device,
-    monitor: Monitor = UNWATCHED,
-) -> pd.DataFrame:
-    """The parts of `total`, which is the forecast of all the ledger's series in each period of the horizon."""
-    panel, own_columns = state.panel, len(state.panel.encoding.owners)
-    usual = _usual_drivers(panel, state.rules.drivers.event_share)
-    # Each forecast has the named part and those before it. One that could not differ from the next is not made.
-    changes = {"trend": (Query(has_holidays=False, has_seasons=False), usual)}
-    if panel.holidays or own_columns or state.blend:
-        changes["seasons"] = (Query(has_holidays=False), usual)
-    if panel.holidays and own_columns:
-        changes["holidays"] = (USUAL, np.where(np.arange(usual.shape[2]) < own_columns, usual, np.nan))
+class Explainer:
+    """Gathers an explanation from the batches that the totals need anyway."""
 
-    def summed(batch: Distribution) -> Float[np.ndarray, "changes 2 horizon"]:
-        """With the pooled network, and without."""
-        points = np.array([[variant.point, variant.own_point] for variant in batch.variants(changes.values())])
-        return ledger.summed(list(batch.requests), points)
+    def __init__(self, state: ForecastState, ledger: Ledger) -> None:
+        self._state, self._ledger = state, ledger
+        panel, own_columns = state.panel, len(state.panel.encoding.owners)
+        usual = _usual_drivers(panel, state.rules.drivers.event_share)
+        # Each forecast has the named part and those before it. One that could not differ from the next is not made.
+        self._changes = {"trend": (Query(has_holidays=False, has_seasons=False), usual)}
+        if panel.holidays or own_columns or state.blend:
+            self._changes["seasons"] = (Query(has_holidays=False), usual)
+        if panel.holidays and own_columns:
+            self._changes["holidays"] = (USUAL, np.where(np.arange(usual.shape[2]) < own_columns, usual, np.nan))
+        self._sums: dict[int, Float[np.ndarray, "changes 2 horizon"]] = {}
 
-    sums = sum(by_batch(summed, state, state.context(device), ledger.requests, monitor, "explanation"))
-    sums += ledger.actual[:, ledger.asked].sum(axis=0)
-    sums /= ledger.occurrences[:, ledger.asked].sum(axis=0) if panel.is_rate else 1
-    trend, with_seasons = sums[0, 0], sums[1, 0] if panel.holidays or own_columns else total
-    with_holidays = sums[2, 0] if "holidays" in changes else total if panel.holidays else with_seasons
-    if state.blend:
-        added, season = pd.Series(sums[1, 0] - sums[1, 1]), state.blend.network.layout.memory.seasons[-1]
-        trend += added.rolling(season, center=True, min_periods=1).mean().to_numpy()
-    parts = np.diff([trend, with_seasons, with_holidays, total], axis=0, prepend=0.0)
-    return pd.DataFrame(parts.T, columns=PARTS)
+    def take(self, batch: Distribution) -> None:
+        """With the pooled network, and without. Any thread may call it."""
+        points = np.array([[variant.point, variant.own_point] for variant in batch.variants(self._changes.values())])
+        self._sums[min(batch.requests)] = self._ledger.summed(list(batch.requests), points)
+
+    def parts(self, total: Float[np.ndarray, " horizon"]) -> pd.DataFrame:
+        """Of `total`, which is the forecast of all the ledger's series in each period of the horizon."""
+        state, ledger, panel = self._state, self._ledger, self._state.panel
+        sums = sum(self._sums[first] for first in sorted(self._sums)) + ledger.actual[:, ledger.asked].sum(axis=0)
+        sums /= ledger.occurrences[:, ledger.asked].sum(axis=0) if panel.is_rate else 1
+        trend, with_seasons = sums[0, 0], sums[1, 0] if panel.holidays or len(panel.encoding.owners) else total
+        with_holidays = sums[2, 0] if "holidays" in self._changes else total if panel.holidays else with_seasons
+        if state.blend:
+            added, season = pd.Series(sums[1, 0] - sums[1, 1]), state.blend.network.layout.memory.seasons[-1]
+            trend += added.rolling(season, center=True, min_periods=1).mean().to_numpy()
+        parts = np.diff([trend, with_seasons, with_holidays, total], axis=0, prepend=0.0)
+        return pd.DataFrame(parts.T, columns=PARTS)
 
 
 def _usual_drivers(panel: Panel, event_share: float) -> Float[np.ndarray, "series 1 drivers"]:

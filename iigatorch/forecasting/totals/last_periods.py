@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from jaxtyping import Float
 
 from iigatorch.core.formats import Amounts, sensible_step
 from iigatorch.core.monitor import UNWATCHED
@@ -17,7 +18,8 @@ from iigatorch.forecasting.state import ForecastState
 from iigatorch.series.times import labels
 
 _REMARKED = 0.05
-# Of a larger table, so many of the largest series are asked first, and the others only if those move half as far.
+# Of a large table, so many of the largest series and as many others are asked first. All are asked only if that
+# estimate moves half as far.
 _SCREENED = 128
 
 
@@ -43,11 +45,13 @@ def sway_of_the_end(state: ForecastState, ledger: Ledger, device: torch.device) 
     first = _first_doubtful(state, ledger)
     if first - ledger.starts.min() < state.rules.fewest_values:
         return None
-    rows = np.argsort(-np.abs(ledger.actual[:, first - 1 :]).sum(axis=1), kind="stable")
-    for chosen, least in [(rows[:_SCREENED], _REMARKED / 2)] * (len(rows) > _SCREENED) + [(rows, _REMARKED)]:
-        earlier = _without_the_end(state, ledger, chosen, first)
-        total, without = (_total(own, ledger, np.sort(chosen), device) for own in (state, earlier))
-        if abs(total - without) <= least * min(abs(total), abs(without)):
+    by_size = np.argsort(-np.abs(ledger.actual[:, first - 1 :]).sum(axis=1), kind="stable")
+    for stride in dict.fromkeys([1 + len(by_size) // _SCREENED, 1]):
+        weights = np.zeros(len(by_size))
+        weights[by_size[:_SCREENED]], weights[by_size[_SCREENED::stride]] = 1, stride
+        earlier = _without_the_end(state, ledger, np.flatnonzero(weights), first)
+        total, without = (_total(own, ledger, weights, device) for own in (state, earlier))
+        if abs(total - without) <= _REMARKED / min(stride, 2) * min(abs(total), abs(without)):
             return None
     return Sway(first, total, without)
 
@@ -80,11 +84,12 @@ def _without_the_end(state: ForecastState, ledger: Ledger, rows: np.ndarray, fir
     return replace(state, upsets=AllUpsets.of(upsets), pooling=pooling)
 
 
-def _total(state: ForecastState, ledger: Ledger, rows: np.ndarray, device: torch.device) -> float:
+def _total(state: ForecastState, ledger: Ledger, weights: Float[np.ndarray, " series"], device: torch.device) -> float:
     def summed(batch: Distribution) -> float:
-        return float(ledger.summed(list(batch.requests), batch.point).sum())
+        series = list(batch.requests)
+        return float(ledger.summed(series, batch.point * weights[np.searchsorted(ledger.series, series), None]).sum())
 
-    requests = {index: ledger.requests[index] for index in ledger.series[rows].tolist()}
+    requests = {index: ledger.requests[index] for index in ledger.series[weights > 0].tolist()}
     total = sum(by_batch(summed, state, state.context(device), requests, UNWATCHED, "last periods"))
-    total += ledger.actual[rows][:, ledger.asked].sum()
-    return total / ledger.occurrences[rows][:, ledger.asked].sum() if state.panel.is_rate else total
+    total += weights @ ledger.actual[:, ledger.asked].sum(axis=1)
+    return total / (weights @ ledger.occurrences[:, ledger.asked].sum(axis=1)) if state.panel.is_rate else total

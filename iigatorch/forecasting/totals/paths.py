@@ -46,7 +46,7 @@ def weighted_sums(
     levels: Sequence[float],
     device: torch.device,
     monitor: Monitor,
-    also: Callable[[Distribution], None],
+    also: Sequence[Callable[[Distribution], None]],
 ) -> Sums:
     """`weights` is [sums, series·future], where the future is the ledger's columns from its earliest end on.
 
@@ -65,7 +65,8 @@ def weighted_sums(
     context = state.context(device, Query(is_joint=True))
 
     def drawn_from(batch: Distribution) -> _Part:
-        also(batch)
+        for take in also:
+            take(batch)
         return sampler.draw(batch)
 
     for part in by_batch(drawn_from, state, context, ledger.requests, monitor, "totals"):

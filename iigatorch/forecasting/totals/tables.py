@@ -32,11 +32,11 @@ def total_tables(
     levels: Sequence[float],
     device: torch.device,
     monitor: Monitor = UNWATCHED,
-    also: Callable[[Distribution], None] = lambda batch: None,
+    also: Sequence[Callable[[Distribution], None]] = (),
 ) -> list[pd.DataFrame]:
     """One for each grouping, all from the same sample paths. A rate is averaged instead.
 
-    A row's index is group·spans + span. `also` is shown each batch of forecasts that the paths are drawn from.
+    A row's index is group·spans + span. Each of `also` is shown each batch of forecasts that the paths are drawn from.
     """
     from scipy import sparse
 
@@ -72,7 +72,7 @@ def _direct_sums(
     own = Ledger(total.panel, requests, ledger.ordinals[first:], ledger.asked - first)
     is_ahead = sparse.diags_array((ledger.occurrences * ~ledger.is_past)[:, future].max(axis=0).astype(float))
     weights = [_indicator(one.columns, len(ledger.ordinals))[:, future] @ is_ahead for one in spans]
-    sums = weighted_sums(total, own, sparse.vstack(weights, "csr"), levels, device, UNWATCHED, lambda batch: None)
+    sums = weighted_sums(total, own, sparse.vstack(weights, "csr"), levels, device, UNWATCHED, ())
     numbers = np.column_stack([sums.point, sums.bounds.reshape(len(sums.point), -1)])
     return np.split(numbers, np.cumsum([len(one.columns) for one in spans])[:-1])
 

@@ -42,6 +42,7 @@ from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.persistence.schema import WHOLE, Array, ByName, Field, Nullable, Record, Schema
 from iigatorch.series.calendar import WEEKS_IN_A_YEAR, Calendar
 from iigatorch.series.holidays import Holidays
+from iigatorch.series.zeros import SPARSE_SHARE, mostly_zeros
 
 # The most dates of the year that get a column of their own.
 _RETURNING_DATES = 8
@@ -200,6 +201,9 @@ class DynamicRegression(Model[DynamicState]):
     def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Proposal]:
         week, year, found = context.calendar.periods_per_week, context.calendar.periods_per_year(self.season_length), []
         for one, inputs in zip(series, self._past_inputs(context, series), strict=True):
+            if mostly_zeros(one.target, SPARSE_SHARE):
+                found.append(Proposal(np.full(len(one.target), np.nan)))
+                continue
             residual, is_special = self._residual(context, one, inputs), near_a_holiday(inputs, len(one.target))
             proposal = proposal_for(one.target, residual, is_special, week, year)
             # Within a first year of days nothing can be compared, but few real peaks are a single day long either.

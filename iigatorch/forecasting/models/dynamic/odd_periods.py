@@ -10,8 +10,8 @@ from jaxtyping import Bool
 from iigatorch.forecasting.data.upsets import Shift, Values
 from iigatorch.forecasting.models.dynamic.residual import NORMAL_MAD, NOTABLE, ODD, Residual
 from iigatorch.forecasting.models.level_changes import bridged, comes_each_year, level_changes
-from iigatorch.forecasting.models.odd_periods import Proposal, credence
-from iigatorch.series.zeros import LIFT, SPARSE_SHARE, lift, mostly_zeros
+from iigatorch.forecasting.models.odd_periods import LEAST_CREDENCE, Proposal, credence
+from iigatorch.series.zeros import LIFT, lift
 
 # w, in weeks of days or hours, and in other periods.
 _WEEKS_COMPARED, _PERIODS_COMPARED = 4, 8
@@ -28,8 +28,6 @@ def proposal_for(
 ) -> Proposal:
     """`week` and `year` are the periods in one, or 0."""
     day = max(1, week // 7)
-    if mostly_zeros(target, SPARSE_SHARE):
-        return Proposal(np.where(np.isnan(target), residual.expected, np.nan))
     is_odd = (np.abs(residual.score) > ODD) & ~is_special
     # Whether the last run will pass is for a shift to say. Zeros have no ratio to undo, and stay odd.
     final = _start_of_final_run(residual.score, 0)
@@ -73,10 +71,10 @@ def _shifts(
         level[step[0] :] -= step[1]
     if ending := _ending(level, with_peaks, window, year):
         found.append(ending)
-    shifts, added = [], lift(target, LIFT)
+    shifts = []
     for place, size, weight in found:
         start = len(target) - (count - place) * day
-        actual = target[start : start + window * day]
+        actual, added = target[start : start + window * day], lift(target, LIFT)
         if np.nanmin(target) < 0:
             shifts.append(Shift(start, offset=size, credence=weight))
         elif (actual > 0).any() and (usual := np.nansum((actual + added) * np.exp(-size) - added)) > 0:
@@ -86,10 +84,10 @@ def _shifts(
 
 def _step(level: Values, with_peaks: Values, window: int, year: float) -> tuple[int, float, float] | None:
     """Its place, its size and its credence."""
-    sizes, sudden = level_changes(level, window, window), level_changes(level, window // 4, window // 4)
-    place = int(np.nanargmax(np.abs(sizes)))
-    size = float(sizes[place])
-    is_step = abs(size) > _STEP * _deviation(sizes) and sudden[place] / size > _SUDDEN
+    sizes = level_changes(level, window, window)
+    place = window + int(np.abs(sizes[window : len(sizes) - window + 1]).argmax())
+    size, quarter = float(sizes[place]), window // 4
+    is_step = abs(size) > _STEP * _deviation(sizes) and level_changes(level, quarter, quarter)[place] / size > _SUDDEN
     if not is_step or comes_each_year(level_changes(with_peaks, window, window), place, year, window // 8):
         return None
     return place, size, 1.0
@@ -97,7 +95,7 @@ def _step(level: Values, with_peaks: Values, window: int, year: float) -> tuple[
 
 def _ending(level: Values, with_peaks: Values, window: int, year: float) -> tuple[int, float, float] | None:
     lengths, measured = np.arange(1, window + 1), np.array([1, window // 4, window])
-    sums = np.r_[0, level[::-1].cumsum()]
+    sums = np.concatenate([[0], level[: -2 * window - 1 : -1].cumsum()])
     before, latest = (sums[lengths + window] - sums[lengths]) / window, -(-lengths // 4)
     sizes = sums[lengths] / lengths - before
     # One whose last quarter is halfway back has passed already.
@@ -107,10 +105,13 @@ def _ending(level: Values, with_peaks: Values, window: int, year: float) -> tupl
     # Of the lengths with about the most evidence, the one that fits best.
     fits = sizes**2 * lengths / (lengths + window)
     best = int((fits * (np.abs(scores) >= np.abs(scores).max() / 2)).argmax())
+    weight = credence((_FREEDOM + 1) / 2 * np.log1p(scores[best] ** 2 / _FREEDOM) - _OCCAM)
+    if weight <= LEAST_CREDENCE:
+        return None
     place = len(level) - 1 - best
     if comes_each_year(level_changes(with_peaks, best + 1, window), place, year, window // 8):
         return None
-    return place, float(sizes[best]), credence((_FREEDOM + 1) / 2 * np.log1p(scores[best] ** 2 / _FREEDOM) - _OCCAM)
+    return place, float(sizes[best]), weight
 
 
 def _deviation(changes: Values) -> float:

@@ -1,4 +1,6 @@
-"""Telling the user what cleaning found."""
+"""Telling the user what a fit found in the histories, and did about it."""
+
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ from iigatorch.forecasting.state import ForecastState
 from iigatorch.series.times import labels
 
 _MOST_NAMED = 6
+# Of the table's usual period.
+_LEAST_SHARE = 0.05
 Shifts = list[tuple[int, Shift]]
 """Each with its series."""
 
@@ -35,7 +39,7 @@ def ended_items(state: ForecastState) -> pd.DataFrame:
     return pd.DataFrame({"Series": [panel.labels[i] for i in owners], "Until": labels(panel.times(owners, steps - 1))})
 
 
-def warn_of_upsets(state: ForecastState) -> None:
+def warn_of_findings(state: ForecastState) -> None:
     panel, shifts = state.panel, _largest_first(state.panel, notable_shifts(state))
     if len(ended := ended_items(state)):
         names = (f'"{name}" (after {time})' if panel.series_names else f"after {time}" for name, time in ended.values)
@@ -58,15 +62,21 @@ def warn_of_upsets(state: ForecastState) -> None:
 
 
 def _warn_of_endings(panel: Panel, shifts: Shifts) -> None:
-    owners, steps = _first_periods(panel, shifts[:1])
-    until = until_setting(panel, panel.ordinals(owners, steps - 1)[0])
+    """A large table always has a few, which are no reason to cut it short."""
     message = (
         f"The history ends unusually: {_described(panel, shifts)}. The forecast follows the likelier case, and its "
-        f"range covers both. If the last periods are incomplete, set {until}."
+        "range covers both."
     )
     if any(shift.ratio == 0 for _, shift in shifts):
         message += " If an item was out of stock, name a column that says so with data.available."
-    warn(message)
+    by_age = defaultdict[int, float](float)
+    for index, shift in shifts:
+        by_age[panel.lengths[index] - shift.start] += shift.size(panel[index].target)
+    if max(by_age.values()) < _LEAST_SHARE * sum(np.nanmean(np.abs(series.target)) for series in panel):
+        note(message)
+        return
+    until = until_setting(panel, panel.ordinals(shifts[0][0], _first_periods(panel, shifts[:1])[1] - 1)[0])
+    warn(f"{message} If the last periods are incomplete, set {until}.")
 
 
 def until_setting(panel: Panel, ordinal: float) -> str:
@@ -78,7 +88,7 @@ def until_setting(panel: Panel, ordinal: float) -> str:
 
 
 def _described(panel: Panel, shifts: Shifts) -> str:
-    """As in: 29% below the expected from 2023-12 on, with a 20% chance of lasting. A shared shift is named once."""
+    """As in: 29% below the expected from 2023-12 on (chance of lasting: 20%). A shared shift is named once."""
     by_event: dict[object, tuple[int, Shift]] = {}
     for index, shift in shifts:
         by_event.setdefault(panel.lengths[index] - shift.start if shift.is_shared else (index, shift), (index, shift))
@@ -108,9 +118,8 @@ def _warn_of_odd_periods(state: ForecastState) -> None:
     odd = odd[~(is_shared & odd.duplicated("ordinal"))].sort_values("step", ascending=False, kind="stable")
     latest, named = odd[:_MOST_NAMED], []
     times = labels(panel.times(latest["owner"].to_numpy(), latest["step"].to_numpy()))
-    for time, (owner, count, value, usual) in zip(
-        times, latest[["owner", "count", "actual", "expected"]].values, strict=True
-    ):
+    rows = latest[["owner", "count", "actual", "expected"]].to_numpy()
+    for time, (owner, count, value, usual) in zip(times, rows, strict=True):
         where = counted(int(count), "series") if count else panel.labels[int(owner)]
         named.append(f"{where + ' in ' if where else ''}{time} ({amounts(value)}, expected {amounts(usual)})")
     rest = f" and {len(odd) - len(named):,} more" if len(odd) > len(named) else ""

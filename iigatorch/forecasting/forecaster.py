@@ -17,7 +17,7 @@ from iigatorch.evaluation.effects import effects_table
 from iigatorch.forecasting.data.from_table import make_panel
 from iigatorch.forecasting.data.ledger import subtotals_of
 from iigatorch.forecasting.data.panel import Panel
-from iigatorch.forecasting.findings import shifts_table, warn_of_upsets
+from iigatorch.forecasting.findings import shifts_table, warn_of_findings
 from iigatorch.forecasting.fit.cases import Plan
 from iigatorch.forecasting.fit.pipeline import fit_panel
 from iigatorch.forecasting.fit.reconcile import reconciled
@@ -121,7 +121,7 @@ class Forecaster(Storable):
         self._state = reconciled(
             state, lambda total: self._fitted(total, state.horizon, set(), None, UNWATCHED), self.device, monitor
         )
-        warn_of_upsets(self._state)
+        warn_of_findings(self._state)
         return self
 
     def _fitted(

@@ -286,3 +286,42 @@ def test_seasonal_items_are_forecast_whether_or_not_their_seasons_overlap(firsts
     in_season = (np.arange(48) - np.c_[list(firsts)]) % 12 < 3
     found = fitted(values * in_season, members=4).predict()["forecast"]
     np.testing.assert_allclose(found, (truth * in_season[:, :12]).ravel(), rtol=0.15)
+
+
+@pytest.mark.parametrize(("size", "is_warned_of"), [(0.02, False), (1, True)])
+def test_only_an_end_that_matters_to_the_table_suggests_cutting_it(size, is_warned_of, said):
+    values, _ = sales(4)
+    values[0] *= size
+    values[0, -1] *= 0.3
+    fitted(values, members=4)
+    assert "ends unusually" in said()
+    assert ("data.until" in said()) == is_warned_of
+
+
+def test_a_totals_lower_bound_is_never_below_that_of_one_of_its_periods():
+    values = 100 * np.random.default_rng(0).lognormal(0, 0.8, (3, 30)).cumprod(axis=1)
+    model = fitted(values, members=4, point="median", pool=False, outliers=False)
+    each = model.predict().groupby("item")[["lo_80", "lo_95"]].max()
+    assert (each > 0).any(axis=None)
+    assert (model.totals(by="item").set_index("item")[["lo_80", "lo_95"]] >= each).all(axis=None)
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6))
+def test_any_mix_of_upsets_gives_finite_forecasts_in_order(seed):
+    random = np.random.default_rng(seed)
+    frequency, series, periods = random.choice(["MS", "MS", "D"]), random.integers(1, 6), random.integers(8, 70)
+    values = sales(series, periods, frequency, random.choice([0, 0.05, 1]), seed)[0] * random.choice([1e-3, 1])
+    for _ in range(random.integers(1, 6)):
+        start = random.integers(periods)
+        span = slice(start, random.choice([start + 1, start + 5, periods]), random.choice([1, 1, 12]))
+        values[random.integers(series) if random.random() < 0.5 else slice(None), span] *= random.choice(
+            [0, 0, 0.3, 50, np.nan, -1]
+        )
+    # Each series has enough values, and none ends in a plan.
+    values[:, [0, 1, -1]] = np.nan_to_num(values[:, [0, 1, -1]], nan=1)
+    model = fitted(values.round(random.choice([0, 9])), frequency, members=4, backtests=1)
+    for table in (model.predict(), model.totals(period="each"), model.totals()):
+        numbers = table[["lo_95", "lo_80", "forecast", "hi_80", "hi_95"]].to_numpy()
+        assert np.isfinite(numbers).all()
+        assert (np.diff(numbers) >= -1e-6 * np.abs(numbers).max()).all()

@@ -51,11 +51,8 @@ def backtest(cases: Sequence[Case], plan: Plan) -> list[list[Outcome]]:
 
 
 def _outcomes(model: Model, state: Any, backtests: Sequence[Backtest], plan: Plan) -> list[Outcome]:
-    pasts, drivers = (
-        [one.past for one in backtests],
-        padded_futures([one.past.planned[: len(one.actual)] for one in backtests]),
-    )
-
+    pasts = [one.past for one in backtests]
+    drivers = padded_futures([one.past.planned[: len(one.actual)] for one in backtests])
     is_later = np.array([one.origin >= plan.network_cut for one in backtests])
 
     def opinions(given: Float[np.ndarray, "backtests horizon drivers"]) -> Opinions:
@@ -91,6 +88,7 @@ def _attempts(
             errors = (one.actual - centre) / np.maximum(
                 np.where(one.actual > centre, above, below), np.finfo(float).tiny
             )
+        # An off-season or an ended item has no range to scale.
         errors[~one.is_telling | (above == 0)] = np.nan
         found.append(Attempt(np.vstack([points[row, :ahead], simple]), errors, corrections[row, :ahead]))
     return found

@@ -4,8 +4,10 @@ import numpy as np
 from jaxtyping import Float
 
 from iigatorch.forecasting.data.future import Future
+from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.predict.ranges import limited
 from iigatorch.forecasting.state import ForecastState
+from iigatorch.series.calendar import Ordinals
 
 Numbers = Float[np.ndarray, "rows columns"]
 """A series' forecast, and then its bounds."""
@@ -21,16 +23,19 @@ def coherent(state: ForecastState, requests: dict[int, Future], numbers: dict[in
         if not {whole, *parts.tolist()} <= requests.keys():
             continue
         wanted, total = panel.ordinals(whole, requests[whole].steps), np.zeros(len(numbers[whole]))
-        for part, factor in zip(parts.astype(int).tolist(), factors, strict=True):
-            steps = panel.calendar.positions(wanted, panel.next_ordinals[part])
-            own = np.searchsorted(requests[part].steps, steps).clip(max=len(numbers[part]) - 1)
-            is_open = panel.occurrences(part, steps) > 0
-            total += is_open * np.where(
-                ~is_open | (requests[part].steps[own] == steps), factor * numbers[part][own, 0], np.nan
-            )
-        moved = numbers[whole] + np.nan_to_num(total - numbers[whole][:, 0])[:, None]
-        floor, cap = state.settings.limits
-        found[whole] = limited(
-            moved, (max(floor, 0) if min(numbers[whole].min(), moved[:, 0].min()) >= 0 else floor, cap)
-        )
+        for part in parts.astype(int).tolist():
+            total += _forecast_at(panel, part, requests[part], numbers[part], wanted)
+        moved = numbers[whole] + np.nan_to_num(factors[0] * total - numbers[whole][:, 0])[:, None]
+        is_never_negative = min(numbers[whole].min(), moved[:, 0].min()) >= 0
+        found[whole] = limited(moved.clip(min=0 if is_never_negative else -np.inf), state.settings.limits)
     return found
+
+
+def _forecast_at(
+    panel: Panel, index: int, request: Future, numbers: Numbers, ordinals: Ordinals
+) -> Float[np.ndarray, " periods"]:
+    """Zero while the series is closed, and NaN where it was not forecast."""
+    steps = panel.calendar.positions(ordinals, panel.next_ordinals[index])
+    rows = np.searchsorted(request.steps, steps).clip(max=len(numbers) - 1)
+    found = np.where(request.steps[rows] == steps, numbers[rows, 0], np.nan)
+    return np.where(panel.occurrences(index, steps) > 0, found, 0.0)

@@ -79,7 +79,11 @@ def weighted_sums(
         bounds[is_drawn] = point[is_drawn, None, None] + unit * paths.ranges
         # No path passes the limits of its values, and no bound may.
         floor, cap = state.settings.limits
-        floor = max(floor, 0.0) if numbers.min() >= 0 and ledger.actual.min() >= 0 else floor
+        if numbers.min() >= 0 and ledger.actual.min() >= 0:
+            # Nor is a sum of such values ever below one of them.
+            largest = [drawn.multiply(lowest).max(axis=1).toarray().ravel() for lowest in numbers[:, 1::2].T]
+            bounds[is_drawn, :, 0] = np.maximum(bounds[is_drawn, :, 0], np.transpose(largest))
+            floor = max(floor, 0.0)
         total_weight = drawn.sum(axis=1)[:, None, None]
         bounds[is_drawn] = bounds[is_drawn].clip(floor * total_weight, cap * total_weight)
     return Sums(point, bounds, np.any(is_novel, axis=0))

@@ -50,7 +50,7 @@ def proposals(histories: Histories, prior: Prior, is_skipped: Sequence[bool], li
     lengths, length_of = histories.length.unique(return_inverse=True)
     block_precisions = _block_precisions(whitening, lengths)
     is_free, lift = histories.past & ~histories.known, histories.target.new_tensor(lifts)[:, None]
-    target, shifts = _bridged(histories), list[tuple[Tensor, _Shifts]]()
+    target, has_sales, shifts = _bridged(histories), histories.target > lift, list[tuple[Tensor, _Shifts]]()
 
     def regression(chosen: Int[Tensor, " chosen"]) -> _Regression:
         unknown = (histories.past & ~histories.known)[chosen].sum(dim=1)
@@ -68,13 +68,10 @@ def proposals(histories: Histories, prior: Prior, is_skipped: Sequence[bool], li
         impute(active[is_free[active].any(dim=1)])
         for _ in range(_MOST_ROUNDS if len(active) else 0):
             found = _likeliest_intervention(regression(active), block_precisions[:, length_of[active]])
-            # Zeros have no ratio to undo, so a final run of them is odd or nothing.
             is_positive = histories.never_negative[active]
-            has_sales = (found.periods & histories.known[active] & (target[active] > lift[active] * (1 + 1e-9))).any(
-                1, True
-            )
-            is_stop = is_positive[:, None] & ~has_sales & (found.log_bayes_factor > LOG_ODDS_AGAINST)
-            is_odd = found.periods & (~found.lasts | is_stop)
+            # Zeros have no ratio to undo, so a final run of them is odd or nothing.
+            is_stop = is_positive[:, None] & ~(found.periods & has_sales[active]).any(dim=1, keepdim=True)
+            is_odd = found.periods & (~found.lasts | (is_stop & (found.log_bayes_factor > LOG_ODDS_AGAINST)))
             shift = _Shifts.of(found, target[active], lift[active], is_positive)
             shifts.append((active, shift))
             target[active] = torch.where(is_odd, found.expected, shift.undone(target[active], lift[active]))
@@ -86,17 +83,18 @@ def proposals(histories: Histories, prior: Prior, is_skipped: Sequence[bool], li
     for chosen, shift in reversed(shifts):
         target[chosen] = shift.redone(target[chosen], lift[chosen])
     expected = torch.where(is_free & is_judged[:, None], target - lift, torch.nan).cpu().numpy()
-    by_history: list[list[Shift]] = [[] for _ in lifts]
-    for chosen, shift in shifts:
-        for row, (start, ratio, offset, evidence) in zip(
-            chosen.tolist(), torch.cat(shift, dim=1).tolist(), strict=True
-        ):
+    by_history = zip(expected, histories.length.tolist(), _listed(shifts, len(histories)), strict=True)
+    return [Proposal(own[:length], tuple(listed)) for own, length, listed in by_history]
+
+
+def _listed(rounds: list[tuple[Tensor, "_Shifts"]], histories: int) -> list[list[Shift]]:
+    """For each history, from each round's histories and their shifts."""
+    found: list[list[Shift]] = [[] for _ in range(histories)]
+    for chosen, shifts in rounds:
+        for row, (start, ratio, offset, evidence) in zip(chosen.tolist(), torch.cat(shifts, 1).tolist(), strict=True):
             if (ratio, offset) != (1, 0):
-                by_history[row].append(Shift(int(start), ratio, offset, credence(evidence)))
-    return [
-        Proposal(own[:length], tuple(found))
-        for own, length, found in zip(expected, histories.length.tolist(), by_history, strict=True)
-    ]
+                found[row].append(Shift(int(start), ratio, offset, credence(evidence)))
+    return found
 
 
 def _bridged(histories: Histories) -> ByPeriod:

@@ -27,6 +27,7 @@ def _users_files(monkeypatch):
     )
     table.insert(0, "month", [f"{2021 + index // 12}-{index % 12 + 1:02}" for index in range(36)])
     table[:30].to_csv("sales.csv", index=False)
+    table[:30].assign(in_stock=[1, 1, 1, 1, 0] * 6).to_csv("stock.csv", index=False)
     table[:30].to_excel("sales.xlsx", index=False)
     table[30:].drop(columns="sales").to_csv("plan.csv", index=False)
     table[30:].drop(columns="sales").assign(price=7.5).to_csv("dearer.csv", index=False)

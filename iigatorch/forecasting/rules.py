@@ -45,6 +45,8 @@ class RangeRules:
     """With this share of zeros, a history gets the ranges of counts. None never gives them."""
     sale_deviation: float = 0.5
     """The relative deviation of a sale's amount, until the history shows another."""
+    means_count_only_noise: bool = True
+    """The variance that the horizon adds is mostly doubt about the level. Counting it made means in logs too high."""
     shift_sharpness: float = 1.0
     """A forecast takes none of a shift whose log odds of lasting are −½, and all of one whose are ½."""
 

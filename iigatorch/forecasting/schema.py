@@ -91,7 +91,9 @@ _BLEND = Record(
 )
 _RULES = Record.of(
     Rules,
-    ranges=Record.of(RangeRules, shift_sharpness=Field(NUMBER, absent=1.0)),
+    ranges=Record.of(
+        RangeRules, means_count_only_noise=Field(FLAG, absent=False), shift_sharpness=Field(NUMBER, absent=1.0)
+    ),
     totals=Record.of(TotalRules, combined_width=Field(NUMBER, absent=0.9)),
     pool=Record.of(PoolRules, network_reach=Field(Nullable(NUMBER), absent=None)),
 )

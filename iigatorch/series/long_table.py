@@ -97,6 +97,8 @@ def long_table(table: pd.DataFrame, request: Request) -> LongTable:
     frame = table[roles.drivers].copy(deep=False)
     frame.insert(0, roles.targets[0], as_target(table[roles.targets[0]]))
     is_unavailable = np.zeros(len(table), dtype=bool) if available is None else unavailable_rows(table[available])
+    if available is not None and not is_unavailable.any():
+        note(f'"{available}" is never 0, so data.available changes nothing. A blank counts as available.')
     unit, aggregate = table.attrs.get(UNITS, {}).get(roles.targets[0], ""), request.aggregate
     if request.frequency:
         if aggregate is None and looks_like_a_rate(roles.targets[0], unit, frame.iloc[:, 0].to_numpy(), True):

@@ -48,7 +48,8 @@ def stopped_after(batches, monkeypatch, *words):
 
     def interrupting(self, done, snapshot):
         advance(self, done, snapshot)
-        if done == batches:
+        # Cleaning has batches too, with nothing to save.
+        if done == batches and snapshot is not dict:
             signal.raise_signal(signal.SIGINT)
 
     with monkeypatch.context() as patch:

@@ -104,3 +104,8 @@ def test_a_stock_flag_among_the_drivers_is_pointed_out(sold_while_off, is_named,
     table = numbered(MONTHS).assign(stock=1 - np.isin(range(24), [5, 6, 13, 23]))
     history(table.assign(y=table["y"].where(table["stock"] > 0, sold_while_off)))
     assert ("data.available=stock" in said()) == is_named
+
+
+def test_a_column_that_is_never_zero_is_remarked_on(said):
+    assert np.isfinite(history(numbered(MONTHS).assign(stock=[1, None] * 12), available="stock").target).all()
+    assert "changes nothing" in said()

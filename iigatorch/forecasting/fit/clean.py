@@ -42,7 +42,7 @@ def clean(cases: Sequence[Case], plan: Plan, monitor: Monitor) -> list[Case]:
 
 
 def _shared_upsets(model: Model, groups: list[list[Series]], plan: Plan) -> dict[Series, Upsets]:
-    calendar, found = plan.context.calendar, {}
+    calendar, found = plan.context.calendar, dict[Series, Upsets]()
     indices = {place: index for place, group in enumerate(groups) if (index := index_of(group, calendar))}
     for place, index in zip(indices, _examined(model, list(indices.values()), plan, UNWATCHED), strict=True):
         (index,) = with_chances([index], calendar)

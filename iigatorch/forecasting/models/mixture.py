@@ -10,6 +10,7 @@ from torch import Tensor
 from iigatorch.forecasting.models.covariances import correlation, lasting
 from iigatorch.forecasting.models.forecasts import Ahead, Forecasts
 from iigatorch.forecasting.models.histories import Histories
+from iigatorch.forecasting.rules import RangeRules
 
 # exp and log stay finite in float64 within these.
 _LARGEST_LOG, _SMALLEST = 300.0, 1e-300
@@ -31,17 +32,15 @@ class Mixture:
     """Of the errors across the horizon, if it was asked for: the weighted mean of the members' own."""
 
     @classmethod
-    def of(cls, forecasts: Forecasts, histories: Histories, is_seasonal: bool, widest_log_range: float) -> "Mixture":
+    def of(cls, forecasts: Forecasts, histories: Histories, is_seasonal: bool, rules: RangeRules) -> "Mixture":
         """The forecast is the weighted mean of the members' medians. A member's distance from it adds to its
         variance, so members that disagree widen the range."""
         mean, is_log = forecasts.mean, forecasts.is_log
         floor = torch.where(histories.never_negative, 0.0, -math.inf).to(mean.dtype)[:, None]
         medians = torch.where(is_log, mean.clamp(max=_LARGEST_LOG).exp(), mean).maximum(floor[:, None])
         point = (medians * forecasts.weight).sum(dim=1)
-        # Only the noise skews outcomes. The variance that the horizon adds is mostly doubt about the level, and
-        # counting it made totals too high.
-        noise = forecasts.variance.cummin(dim=2).values.clamp(max=widest_log_range)
-        log_means = (mean + noise / 2).clamp(max=_LARGEST_LOG)
+        skewing = forecasts.variance.cummin(dim=2).values if rules.means_count_only_noise else forecasts.variance
+        log_means = (mean + skewing.clamp(max=rules.widest_log_range) / 2).clamp(max=_LARGEST_LOG)
         expected = (torch.where(is_log, log_means.exp(), medians) * forecasts.weight).sum(dim=1)
         disagreement = mean - torch.where(is_log, point[:, None].clamp(min=_SMALLEST).log(), point[:, None])
         deviation = (forecasts.variance + disagreement.square()).sqrt()
@@ -49,7 +48,9 @@ class Mixture:
         if forecasts.covariance is not None:
             by_member = correlation(forecasts.covariance + disagreement[..., None] * disagreement[..., None, :])
             joint = (by_member * lasting(forecasts.weight)).sum(dim=1)
-        return cls(point, expected, deviation, forecasts.weight, is_log, floor, is_seasonal, widest_log_range, joint)
+        return cls(
+            point, expected, deviation, forecasts.weight, is_log, floor, is_seasonal, rules.widest_log_range, joint
+        )
 
     def half_widths(
         self, deviations: Float[Tensor, "histories horizon"] | float

@@ -7,7 +7,7 @@ from iigatorch.forecasting.models.mixture import Mixture
 
 
 def mixed(model: Model, context: Context, forecasts: Forecasts, histories: Histories) -> Mixture:
-    return Mixture.of(forecasts, histories, model.season_length > 1, context.rules.ranges.widest_log_range)
+    return Mixture.of(forecasts, histories, model.season_length > 1, context.rules.ranges)
 
 
 def own_forecast(model: Model, context: Context, histories: Histories, horizon: int) -> tuple[Path, Path]:

@@ -18,8 +18,8 @@ Ordinals = Float[np.ndarray, " rows"]
 
 # A daily row may move this far when the clocks change, even across midnight.
 _CLOCK_CHANGE = 2 * HOUR
-# A time this share of a period off the grid still counts as on it.
 WEEKS_IN_A_YEAR = 365.25 / 7
+# A time this share of a period off the grid still counts as on it.
 _TOLERANCE = 0.02
 _NAMES = {
     ("month", 1): ("month", 12), ("month", 3): ("quarter", 4), ("month", 6): ("half-year", 2),

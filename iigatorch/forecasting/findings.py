@@ -69,13 +69,14 @@ def _warn_of_endings(panel: Panel, shifts: Shifts) -> None:
     )
     if any(shift.ratio == 0 for _, shift in shifts):
         message += " If an item was out of stock, name a column that says so with data.available."
-    by_age = defaultdict[int, float](float)
-    for index, shift in shifts:
-        by_age[panel.lengths[index] - shift.start] += shift.size(panel[index].target)
-    if max(by_age.values()) < _LEAST_SHARE * sum(np.nanmean(np.abs(series.target)) for series in panel):
+    by_start = defaultdict[float, float](float)
+    for first, (index, shift) in zip(panel.ordinals(*_first_periods(panel, shifts)).tolist(), shifts, strict=True):
+        by_start[first] += shift.size(panel[index].target)
+    first = max(by_start, key=by_start.__getitem__)
+    if by_start[first] < _LEAST_SHARE * sum(np.nanmean(np.abs(series.target)) for series in panel):
         note(message)
         return
-    until = until_setting(panel, panel.ordinals(shifts[0][0], _first_periods(panel, shifts[:1])[1] - 1)[0])
+    until = until_setting(panel, first - panel.calendar.step)
     warn(f"{message} If the last periods are incomplete, set {until}.")
 
 

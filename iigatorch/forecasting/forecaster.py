@@ -31,7 +31,7 @@ from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.schema import FORECASTER
 from iigatorch.forecasting.settings import ForecastSettings, checked_horizon
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.forecasting.totals.last_periods import sway_of_the_end
+from iigatorch.forecasting.totals.last_periods import EndCheck
 from iigatorch.forecasting.totals.spans import Period, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
 from iigatorch.persistence.schema import Schema
@@ -169,11 +169,11 @@ class Forecaster(Storable):
         names = (str(find_column(name, state.panel.series_names, "The series key")) for name in as_names(by))
         kept, plan = tuple(dict.fromkeys(names)), None if future is None else as_frame("future", future)
         ledger = state.ledger(plan, checked_horizon(horizon))
-        grouping = Grouping(kept, spans_of(ledger, period))
-        (table,) = total_tables(state, ledger, [grouping], checked_levels(levels), self.device)
+        grouping, end = Grouping(kept, spans_of(ledger, period)), EndCheck(state, ledger)
+        (table,) = total_tables(state, ledger, [grouping], checked_levels(levels), self.device, also=[end.take])
         if "complete" in table and len(partial := table[period][~table["complete"]].unique()):
             warn(f"The history and the horizon cover only a part of {listing(partial)}, and so does the total.")
-        if sway := sway_of_the_end(state, ledger, self.device):
+        if sway := end.sway(self.device):
             warn(sway.described(ledger))
         return table.reset_index(drop=True)
 

@@ -1,7 +1,7 @@
-"""Runs of consecutive periods."""
+"""Runs of consecutive periods, and bridging those that are unknown."""
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 
 def runs_of(flags: Bool[np.ndarray, " periods"]) -> tuple[Int[np.ndarray, " runs"], Int[np.ndarray, " runs"]]:
@@ -9,3 +9,9 @@ def runs_of(flags: Bool[np.ndarray, " periods"]) -> tuple[Int[np.ndarray, " runs
     padded = np.concatenate([[False], flags, [False]])
     (edges,) = (padded[1:] != padded[:-1]).nonzero()
     return edges[::2], edges[1::2]
+
+
+def bridged(values: Float[np.ndarray, " periods"]) -> Float[np.ndarray, " periods"]:
+    """With a line across each gap, and the nearest value at either end."""
+    is_known = np.isfinite(values)
+    return values if is_known.all() else np.interp(np.arange(len(values)), np.flatnonzero(is_known), values[is_known])

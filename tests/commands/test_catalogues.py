@@ -100,7 +100,9 @@ def test_batches_that_another_release_fitted_differently_are_fitted_again(change
         batch_elements(2**30)
     else:
         usual = dynamic.specification_for
-        monkeypatch.setattr(dynamic, "specification_for", lambda *given: replace(usual(*given), tail=30.0))
+        monkeypatch.setattr(
+            dynamic, "specification_for", lambda *given, **named: replace(usual(*given, **named), tail=30.0)
+        )
     resumed = cli(*command(), "output_dir=out", "resume=true")
     assert "fitted again" in " ".join(resumed.text.split())
     assert resumed.csv("forecast").equals(cli(*command()).csv("forecast"))

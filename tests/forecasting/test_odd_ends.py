@@ -214,13 +214,44 @@ def test_a_last_run_of_zeros_ends_as_earlier_ones_did(has_precedents, said):
     assert ("data.available" if has_precedents else "probably ended") in said()
 
 
-@pytest.mark.parametrize(("frequency", "periods"), [("MS", 44), ("W", 110), ("D", 90)])
-def test_short_stock_outs_that_keep_passing_will_pass_again(frequency, periods, said):
+@pytest.mark.parametrize(
+    ("frequency", "periods", "length"), [("MS", 44, 1), ("MS", 44, 2), ("W", 110, 2), ("D", 90, 2)]
+)
+def test_short_stock_outs_that_keep_passing_will_pass_again(frequency, periods, length, said):
     values, truth = sales(periods=periods, frequency=frequency)
     for end in range(periods, 10, -(periods // 4 - 1)):
-        values[:, end - 2 : end] = 0
+        values[:, end - length : end] = 0
     assert total(fitted(values, frequency))["forecast"] == pytest.approx(truth.sum(), rel=0.06)
     assert "no sales in" in said()
+
+
+@pytest.mark.parametrize(("frequency", "periods"), [("MS", 70), ("D", 150)])
+def test_a_last_surge_passes_like_the_earlier_ones_though_those_were_not_discounted(frequency, periods):
+    values, truth = sales(periods=periods, frequency=frequency)
+    for end in (14, 29, 43, 60, periods):
+        values[:, end - 3 : end] *= 5
+    model = fitted(values, frequency, point="median")
+    assert (model.shifts()["chance_of_lasting"] < 0.25).all()
+    assert total(model)["forecast"] < 2 * truth.sum()
+
+
+@pytest.mark.parametrize("unit", [1, 0.37])
+def test_a_run_of_zeros_is_judged_by_the_sales_near_it(unit):
+    rising = np.random.default_rng(0).poisson(np.where(np.arange(120) < 100, 20, 2000)) * float(unit)
+    rising[30:33] = 0
+    fading = np.r_[np.full(60, 500), np.tile([1, 4, 1, 2], 8), 0, 0, 0.0] * unit
+    assert [stoppages(own, np.zeros(len(own), int))[0].tolist() for own in (rising, fading)] == [[30], []]
+
+
+@pytest.mark.parametrize(("frequency", "periods", "ago"), [("MS", 60, 20), ("D", 300, 100)])
+def test_a_step_that_came_with_a_new_price_is_undone_by_the_old_price(frequency, periods, ago):
+    values, truth = sales(periods=periods, frequency=frequency)
+    price = np.where(np.arange(periods) < periods - ago, 10, 15)
+    table = table_of(values * (10 / price) ** 2, frequency).assign(price=price)
+    model = Forecaster(members=8, backtests=0).fit(table, "y", "t", "item")
+    plan = pd.DataFrame({"t": pd.date_range("2020-01-01", periods=periods + HORIZON, freq=frequency)[periods:]})
+    assert model.shifts().empty
+    assert model.predict(plan.assign(price=10))["forecast"].sum() == pytest.approx(truth.sum(), rel=0.15)
 
 
 def test_ended_items_are_zero_and_listed():
@@ -296,6 +327,15 @@ def test_only_an_end_that_matters_to_the_table_suggests_cutting_it(size, is_warn
     fitted(values, members=4)
     assert "ends unusually" in said()
     assert ("data.until" in said()) == is_warned_of
+
+
+def test_the_suggested_end_is_before_the_period_that_matters_most_and_not_the_largest_shift(said):
+    values, _ = sales(9)
+    values = values / values.mean(axis=1, keepdims=True)
+    values[0, -2:] *= 0.2
+    values[1:4, -1] *= 0.5
+    fitted(values, members=4)
+    assert "data.until=2022-11-01" in said()
 
 
 def test_a_totals_lower_bound_is_never_below_that_of_one_of_its_periods():

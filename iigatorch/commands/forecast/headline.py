@@ -6,7 +6,6 @@ import pandas as pd
 
 from iigatorch.commands.forecast.results import FIRST_YEAR, HORIZON, Results
 from iigatorch.core.formats import BLANK, counted, sensible_step
-from iigatorch.forecasting.totals.last_periods import sway_of_the_end
 
 
 def headline(results: Results) -> str:
@@ -17,7 +16,7 @@ def headline(results: Results) -> str:
     answer = f"{subject} is forecast {verb} {described(results, results.totals[(), HORIZON].iloc[0], HORIZON)}."
     if FIRST_YEAR in results.spans:
         answer += f" It starts with {described(results, results.totals[(), FIRST_YEAR].iloc[0], FIRST_YEAR)}."
-    if sway := sway_of_the_end(results.model.state_, results.ledger, results.model.device):
+    if sway := results.end.sway(results.model.device):
         answer += f" {sway.described(results.ledger)}"
     return answer
 

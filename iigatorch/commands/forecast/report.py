@@ -15,7 +15,7 @@ from iigatorch.commands.job import Outcome
 from iigatorch.core.errors import quoted
 from iigatorch.core.formats import counted
 from iigatorch.evaluation.effects import alike_drivers
-from iigatorch.forecasting.findings import ended_items, warn_of_findings
+from iigatorch.forecasting.findings import ended_items
 from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.forecasting.state import Blend
 from iigatorch.forecasting.totals.tables import odd_excess
@@ -96,8 +96,6 @@ def accuracy_of(results: Results) -> Accuracy:
 def doubts_of(results: Results) -> list[str]:
     """Those that no warning has given."""
     panel, ledger, doubts = results.panel, results.ledger, accuracy_of(results).doubts()
-    # A saved model has not warned of them in this run.
-    warn_of_findings(results.model.state_)
     if panel.failures:
         doubts.append(f"The total lacks {counted(len(panel.failures), 'series')}: {quoted(panel.failures, 5)}.")
     (earlier,) = results.spans[results.compared_span].earlier

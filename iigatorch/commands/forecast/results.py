@@ -16,6 +16,7 @@ from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.forecasting.predict.explanation import Explainer
 from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
+from iigatorch.forecasting.totals.last_periods import EndCheck
 from iigatorch.forecasting.totals.spans import Spans, longer_periods, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
 from iigatorch.reporting.forecast_charts import Fan
@@ -35,7 +36,8 @@ class Results:
     """The horizon, its first year if it is longer, the calendar periods, and each period."""
     totals: dict[tuple[Names, str], pd.DataFrame]
     """By the series columns that are kept apart, and the span."""
-    explainer: Explainer
+    end: EndCheck
+    explainer: Explainer | None
 
     @classmethod
     def of(
@@ -45,6 +47,7 @@ class Results:
         levels: Sequence[float] | float,
         horizon: int | None,
         monitor: Monitor = UNWATCHED,
+        explains: bool = True,
     ) -> "Results":
         state, panel, levels = model.state_, model.state_.panel, checked_levels(levels)
         predictor = Predictor(state, future, levels, horizon)
@@ -58,10 +61,13 @@ class Results:
         wanted: list[tuple[Names, str]] = [((), span) for span in spans]
         wanted += [(by, span) for by in keys if by for span in (HORIZON, FIRST_YEAR, "year") if span in spans]
         groupings = [Grouping(by, spans[span]) for by, span in wanted]
-        explainer = Explainer(state, ledger)
-        tables = total_tables(state, ledger, groupings, levels, model.device, monitor, (predictor.take, explainer.take))
+        end, explainer = EndCheck(state, ledger), Explainer(state, ledger) if explains else None
+        takers = [taker.take for taker in (predictor, end, explainer) if taker]
+        totals = dict(
+            zip(wanted, total_tables(state, ledger, groupings, levels, model.device, monitor, takers), strict=True)
+        )
         prediction = predictor.prediction(model.device, monitor)
-        return cls(model, prediction, levels, ledger, spans, dict(zip(wanted, tables, strict=True)), explainer)
+        return cls(model, prediction, levels, ledger, spans, totals, end, explainer)
 
     @property
     def panel(self) -> Panel:
@@ -82,6 +88,7 @@ class Results:
 
     @cached_property
     def parts(self) -> pd.DataFrame:
+        assert self.explainer is not None
         return self.explainer.parts(self.fan.forecast["forecast"].to_numpy())
 
     def times(self, columns: Any) -> pd.Index:

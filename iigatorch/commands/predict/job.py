@@ -18,6 +18,7 @@ from iigatorch.core.formats import counted, number
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.settings import setting
 from iigatorch.features.lags import lacking_lags
+from iigatorch.forecasting.findings import warn_of_findings
 from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.loading import load
 from iigatorch.reporting.exports import to_csv
@@ -54,8 +55,9 @@ class PredictJob(Ahead, Job):
     def _forecast(self, model: Forecaster, progress: Monitor) -> Outcome:
         def results(path: str | None) -> Results:
             future = replace(self.data, path=path).read_future(model.state_.panel) if path else None
-            return Results.of(model, future, self.levels, self.horizon, progress)
+            return Results.of(model, future, self.levels, self.horizon, progress, explains=len(paths) < 2)
 
+        warn_of_findings(model.state_)
         paths = [*filter(None, [self.data.future or self.data.path]), *self.scenarios]
         if len(paths) > 1:
             return scenarios_outcome(paths, results)

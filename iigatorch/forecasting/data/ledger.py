@@ -15,6 +15,7 @@ from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.subtotals import subtotals
 from iigatorch.forecasting.rules import LedgerRules
 from iigatorch.series.calendar import Ordinals
+from iigatorch.series.runs import bridged
 from iigatorch.series.times import labels
 
 
@@ -102,21 +103,23 @@ class Ledger:
     @cached_property
     def actual(self) -> Float[np.ndarray, "series columns"]:
         """With a line across unknown values, and zero outside each history."""
-        values, columns = self._recorded.copy(), np.arange(len(self.ordinals))
+        values = self._recorded.copy()
         for row in np.flatnonzero(np.isnan(values).any(axis=1)):
-            known = np.isfinite(values[row]) & self.is_past[row] & (columns >= self.starts[row])
-            gaps = np.isnan(values[row])
-            values[row, gaps] = np.interp(columns[gaps], columns[known], values[row, known]) if known.any() else 0.0
+            history = values[row, self.starts[row] : self.ends[row]]
+            history[:] = bridged(history) if np.isfinite(history).any() else 0.0
         return values * self.occurrences
 
-    def summed(
-        self, series: list[int], forecasts: Float[np.ndarray, "*variants some horizon"]
-    ) -> Float[np.ndarray, "*variants periods"]:
-        """These series' forecasts, each from its own end, added up in each period of the horizon."""
+    def aligned(
+        self,
+        series: list[int],
+        forecasts: Float[np.ndarray, "*variants some horizon"],
+        columns: Int[np.ndarray, " columns"],
+    ) -> Float[np.ndarray, "*variants some columns"]:
+        """These series' forecasts, each from its own end, as they count in these columns."""
         rows = np.searchsorted(self.series, series)
-        steps = self.asked - self.ends[rows, None]
-        asked = forecasts[..., np.arange(len(rows))[:, None], steps.clip(0)]
-        return (asked * (steps >= 0) * self.occurrences[rows][:, self.asked]).sum(axis=-2)
+        steps = columns - self.ends[rows, None]
+        found = forecasts[..., np.arange(len(rows))[:, None], steps.clip(0)]
+        return found * (steps >= 0) * self.occurrences[rows][:, columns]
 
     @cached_property
     def _recorded(self) -> Float[np.ndarray, "series columns"]:

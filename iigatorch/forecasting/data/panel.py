@@ -32,16 +32,21 @@ class Series:
     """In the panel, for a series that is one of the table's."""
     shared: Shared | None = None
     upsets: Upsets = NO_UPSETS
-    recorded: Values | None = None
-    """Once the upsets are taken out of the target, the table's own values."""
+    uncleaned: Values | None = None
+    """The target before its upsets were taken out, if they have been."""
 
     @classmethod
     def alone(cls, target: Values, start: float) -> "Series":
         return cls(target, np.empty((len(target), 0)), np.empty((0, 0)), start)
 
+    @property
+    def recorded(self) -> Values:
+        """The target as the table has it."""
+        return self.target if self.uncleaned is None else self.uncleaned
+
     def cleaned(self) -> "Series":
         """As a model is to see it."""
-        return replace(self, target=self.upsets.removed_from(self.target), recorded=self.target)
+        return replace(self, target=self.upsets.removed_from(self.target), uncleaned=self.target)
 
     def until(self, end: int) -> "Series":
         """As it was after so many periods, with the drivers that came true as its plan."""

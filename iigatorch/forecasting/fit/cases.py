@@ -40,15 +40,11 @@ class Backtest:
     model: Model
     past: Series
     """As the model sees it. Its planned drivers are those that came true."""
-    recorded: Values
-    """The past as the table has it, upsets included."""
     actual: Float[np.ndarray, " ahead"]
     periods_back: int
     """The periods of the history that follow the origin."""
     origin: int
     """The periods of the table that precede the first to forecast."""
-    is_telling: Bool[np.ndarray, " ahead"]
-    """Whether a miss says how wide the usual range must be. One across an upset does not."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +71,7 @@ def cases_of(panel: Panel, plan: Plan) -> list[Case]:
         ahead, ends = origins(target, plan.horizon, plan.training.settings.backtests)
         backtests = (
             Backtest(
-                model_at(start + end),
-                series.until(end),
-                target[:end],
-                target[end : end + ahead],
-                len(target) - end,
-                start + end,
-                np.ones(ahead, dtype=bool),
+                model_at(start + end), series.until(end), target[end : end + ahead], len(target) - end, start + end
             )
             for end in ends
         )

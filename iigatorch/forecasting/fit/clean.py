@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool
 
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.core.workers import run_all_in_processes
 from iigatorch.forecasting.data.panel import Series
 from iigatorch.forecasting.data.upsets import Shift, Upsets, Values
-from iigatorch.forecasting.fit.cases import Backtest, Case, Plan, by_end, revised
+from iigatorch.forecasting.fit.cases import Case, Plan, by_end, revised
 from iigatorch.forecasting.fit.precedents import with_chances
 from iigatorch.forecasting.fit.shared_upsets import index_of, shares_of
 from iigatorch.forecasting.fit.zeros import on_sale, stoppages
@@ -34,7 +33,7 @@ def clean(cases: Sequence[Case], plan: Plan, monitor: Monitor) -> list[Case]:
         started = [replace(one, upsets=shared[one]) if one in shared else one for one in histories]
         found = dict(zip(histories, _examined(model, started, plan, monitor), strict=True))
         for group in groups:
-            found |= zip(group, with_chances([found[one] for one in group], calendar), strict=True)
+            found |= zip(group, with_chances([found[one] for one in group], calendar, model.season_length), strict=True)
         return list(found.values())
 
     calendar = plan.context.calendar
@@ -45,7 +44,7 @@ def _shared_upsets(model: Model, groups: list[list[Series]], plan: Plan) -> dict
     calendar, found = plan.context.calendar, dict[Series, Upsets]()
     indices = {place: index for place, group in enumerate(groups) if (index := index_of(group, calendar))}
     for place, index in zip(indices, _examined(model, list(indices.values()), plan, UNWATCHED), strict=True):
-        (index,) = with_chances([index], calendar)
+        (index,) = with_chances([index], calendar, model.season_length)
         # A settled shift has moved each series by an amount of its own.
         shifts = tuple(one._replace(is_shared=True) for one in index.upsets.shifts if not one.is_settled)
         if shifts or len(index.upsets.places):
@@ -68,20 +67,7 @@ def _examined(model: Model, histories: list[Series], plan: Plan, monitor: Monito
 
 def without_upsets(cases: Sequence[Case]) -> list[Case]:
     """It copies every history, so it is done a batch at a time."""
-    cases = revised(cases, lambda model, histories: [one.cleaned() for one in histories])
-    return [
-        replace(case, backtests=tuple(replace(one, is_telling=_is_telling(one, case.series)) for one in case.backtests))
-        for case in cases
-    ]
-
-
-def _is_telling(backtest: Backtest, whole: Series) -> Bool[np.ndarray, " ahead"]:
-    """Not if the backtest started within an upset, nor in an odd period, nor once a new shift has come."""
-    origin = len(backtest.recorded)
-    found = np.isfinite(whole.target[origin : origin + len(backtest.actual)])
-    for shift in (shift for shift in whole.upsets.shifts if shift.is_notable and shift.start >= origin):
-        found[shift.start - origin :] = False
-    return found & (not any(shift.is_doubtful for shift in backtest.past.upsets.shifts))
+    return revised(cases, lambda model, histories: [one.cleaned() for one in histories])
 
 
 def _upsets(model: Model, context: Context, histories: Sequence[Series]) -> list[Upsets]:

@@ -35,10 +35,11 @@ def _with_shares(histories: list[Series], panel: list[Series], model: Model, con
     shares: dict[Series, Shared | None] = {}
     for ending in by_end(histories, context.calendar):
         own = {one.place: one for one in ending if one.place is not None}
+        cleaned = {place: one.cleaned() for place, one in own.items()}
         lengths = starts[next(iter(own))] + len(ending[0].target) - starts
         # A series without a backtest from this origin has not been cleaned as of then.
         counts = counts_at(lengths)
-        counts[list(own)] = [_tallies(one.cleaned().target).sum(axis=0) for one in own.values()]
+        counts[list(own)] = [_tallies(one.target).sum(axis=0) for one in cleaned.values()]
         known, zeros, negatives = counts.T
         siblings = np.flatnonzero((known > 0) & (zeros < SPARSE_SHARE * known) & (negatives == 0))
         helps_all = model.pools_long_histories and len(siblings) > _FEWEST_SIBLINGS
@@ -48,7 +49,7 @@ def _with_shares(histories: list[Series], panel: list[Series], model: Model, con
             sample = np.union1d(
                 siblings[is_helped], others if helps_all else others[:: 1 + len(others) // _MOST_HELPERS]
             )
-            series = [own[place].cleaned() if place in own else panel[place].until(lengths[place]) for place in sample]
+            series = [cleaned.get(place) or panel[place].until(lengths[place]) for place in sample]
             found = _shares(series, np.searchsorted(sample, siblings[is_helped]).tolist(), model, context)
             shares |= zip((own[place] for place in siblings[is_helped]), found, strict=True)
     return [replace(history, shared=shares.get(history)) for history in histories]

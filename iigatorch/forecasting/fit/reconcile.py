@@ -124,14 +124,12 @@ def _forecasts(
 
     A period that a series has already had counts with its value, and without a deviation.
     """
-    future = slice(ledger.ends.min(), None)
-    found = np.stack([ledger.actual[:, future], np.zeros_like(ledger.actual[:, future])])
+    future = np.arange(ledger.ends.min(), len(ledger.ordinals))
+    found = np.stack([ledger.actual[:, future], np.zeros((len(ledger.series), len(future)))])
 
     def take(batch: Distribution) -> None:
-        rows = np.searchsorted(ledger.series, list(batch.requests))
-        steps = np.arange(len(ledger.ordinals))[future] - ledger.ends[rows, None]
-        own = np.stack([batch.point, batch.deviation])[:, np.arange(len(rows))[:, None], steps.clip(0)]
-        found[:, rows] += own * (steps >= 0) * ledger.occurrences[rows, future]
+        series, own = list(batch.requests), np.stack([batch.point, batch.deviation])
+        found[:, np.searchsorted(ledger.series, series)] += ledger.aligned(series, own, future)
 
     list(by_batch(take, state, state.context(device), ledger.requests, monitor, "reconciling"))
     return found

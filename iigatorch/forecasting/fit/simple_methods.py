@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from iigatorch.evaluation.baselines import linear
+from iigatorch.series.runs import bridged
 
 SIMPLE_METHODS = ("last value", "last season", "drift", "linear")
 
@@ -15,8 +16,7 @@ def simple_forecasts(
 ) -> Float[np.ndarray, "methods horizon"]:
     """In the order of SIMPLE_METHODS. The linear model has the drivers, a trend and, given two cycles, the seasons."""
     periods, t = len(history), np.arange(len(drivers))
-    known, steps = np.isfinite(history), t[periods:] - periods
-    filled = np.interp(t[:periods], t[:periods][known], history[known])
+    filled, steps = bridged(history), t[periods:] - periods
     has_season = 1 < season_length <= periods
     seasons = (t % season_length)[:, None] == np.arange(1, season_length if periods >= 2 * season_length else 1)
     target = np.concatenate([history, np.full(len(steps), np.nan)])

@@ -29,10 +29,14 @@ def latest_drivers(series: Sequence[Series], horizon: int) -> Float[np.ndarray, 
     return np.stack([np.resize(one.drivers[-horizon:], (horizon, one.drivers.shape[1])) for one in series])
 
 
-def are_skewed(outlook: Outlook, second: SecondOpinion | None) -> Bool[np.ndarray, " series"]:
-    """By either model, over the horizon."""
-    found = _fall_short(outlook.mixture.point.cpu().numpy(), outlook.mixture.mean.cpu().numpy())
-    return found | _fall_short(second.say * second.medians, second.say * second.means) if second else found
+def are_skewed(series: Sequence[Series], outlook: Outlook, second: SecondOpinion | None) -> Bool[np.ndarray, " series"]:
+    """By either model, over the part of the horizon that is in season."""
+    medians, means = outlook.mixture.point.cpu().numpy(), outlook.mixture.mean.cpu().numpy()
+    share = np.stack([one.upsets.in_season(len(one.target) + np.arange(means.shape[1])) for one in series])
+    found = _fall_short(share * medians, share * means)
+    if second:
+        found |= _fall_short(share * second.say * second.medians, share * second.say * second.means)
+    return found
 
 
 def _fall_short(

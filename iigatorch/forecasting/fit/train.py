@@ -34,7 +34,9 @@ def _are_skewed(series: Sequence[Series], state: Any, plan: Plan) -> Bool[np.nda
     rows = np.flatnonzero(~PointRule(series, settings, plan.context.rules.ranges).are_counts).tolist()
     if rows and settings.point == "auto":
         chosen, own = [series[row] for row in rows], mapped(state, lambda tensor: tensor[rows])
-        found[rows] = are_skewed(*opinions_of(plan.model, plan, chosen, own, latest_drivers(chosen, plan.horizon)))
+        found[rows] = are_skewed(
+            chosen, *opinions_of(plan.model, plan, chosen, own, latest_drivers(chosen, plan.horizon))
+        )
     return found
 
 

@@ -96,7 +96,7 @@ def _of_one_series(outcomes: Sequence[Outcome], plan: Plan) -> Evidence:
     forecasts = np.reshape([one.forecasts for one in by_case], (2, count, 1 + len(SIMPLE_METHODS), ahead))
     standardised = np.reshape([one.standardised_errors for one in by_case], (2, count, ahead))
     actual = np.reshape([one.actual for one in backtests], (count, ahead))
-    scales = np.array([mase_scale(one.recorded, one.model.season_length) for one in backtests])
+    scales = np.array([mase_scale(one.past.recorded, one.model.season_length) for one in backtests])
     periods_back = np.array([one.periods_back for one in backtests], dtype=np.int64)
     freedom = plan.context.rules.ranges.degrees_of_freedom
     results = BacktestResults(

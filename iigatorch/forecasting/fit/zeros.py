@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
 from iigatorch.forecasting.data.upsets import Values, slots_of
 from iigatorch.series.runs import runs_of
@@ -15,6 +16,8 @@ _FRINGE = 1 / 12
 _LOG_CHANCE = -12.0
 # A history needs so many sales for a run of zeros to stand out.
 _FEWEST_SALES = 3
+# A run is judged by so many sales on either side of it.
+_NEIGHBOURS = 12
 _ROUNDS = 3
 
 
@@ -81,7 +84,8 @@ def stoppages(target: Values, slots: Int[np.ndarray, " periods"]) -> tuple[np.nd
         return starts[:0], ends[:0]
     runs, width = np.arange(len(starts)).repeat(ends - starts), slots.max() + 1
     _, cell, in_cell = np.unique(runs * width + slots[is_zero], return_inverse=True, return_counts=True)
-    sales, least = np.bincount(slots[~is_zero], minlength=width)[slots[is_zero]], _least_chance(values[~is_zero])
+    sales = np.bincount(slots[~is_zero], minlength=width)[slots[is_zero]]
+    least = _least_chances(values[~is_zero], (~is_zero).cumsum()[starts])[runs]
     # Many stoppages would each pass for chance beside the others. Where zeros are few, runs so start as suspects.
     is_stoppage = (ends - starts > 1) & (is_zero.mean() < SPARSE_SHARE)
     for _ in range(_ROUNDS):
@@ -96,10 +100,13 @@ def stoppages(target: Values, slots: Int[np.ndarray, " periods"]) -> tuple[np.nd
     return known[starts[is_stoppage]], known[ends[is_stoppage] - 1] + 1
 
 
-def _least_chance(sales: Values) -> float:
-    """Of a zero, even if the history has no other: that of a negative binomial with the sales' mean and variance."""
-    mean, excess = sales.mean(), max(sales.var() / sales.mean() - 1, 1e-9)
+def _least_chances(sales: Values, places: Int[np.ndarray, " runs"]) -> Float[np.ndarray, " runs"]:
+    """Of a zero at each place, even if the history has no other: that of a negative binomial with the mean and the
+    variance of the sales nearby."""
+    near = sliding_window_view(np.pad(sales, _NEIGHBOURS, constant_values=np.nan), 2 * _NEIGHBOURS)[places]
+    mean, variance = np.nanmean(near, axis=1), np.nanvar(near, axis=1)
     if (sales % 1).any():
         # Amounts have no unit that counts, so a sale is taken to be as few items as would vary so much.
-        mean, excess = mean**2 / max(sales.var(), 1e-300), 1e-9
-    return max(float(np.exp(-mean * np.log1p(excess) / excess)), 1e-300)
+        return np.exp(-np.minimum(mean**2 / variance.clip(min=1e-100), 600))
+    excess = (variance / mean - 1).clip(min=1e-9)
+    return np.exp(-np.minimum(mean * np.log1p(excess) / excess, 600))

@@ -5,12 +5,6 @@ import numpy as np
 from iigatorch.forecasting.data.upsets import Values
 
 
-def bridged(values: Values) -> Values:
-    """With a line across each gap, and the nearest value at either end."""
-    is_known = np.isfinite(values)
-    return values if is_known.all() else np.interp(np.arange(len(values)), np.flatnonzero(is_known), values[is_known])
-
-
 def level_changes(level: Values, after: int, before: int) -> Values:
     """For each place, the mean of so many periods from it on less that of so many before. NaN where they lack."""
     sums, found = np.concatenate([[0], level.cumsum()]), np.full(len(level), np.nan)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iigatorch.forecasting.data.panel import Series
 from iigatorch.forecasting.data.upsets import Shift, Values
-from iigatorch.forecasting.models.level_changes import bridged, comes_each_year, level_changes
-from iigatorch.series.runs import runs_of
+from iigatorch.forecasting.models.level_changes import comes_each_year, level_changes
+from iigatorch.series.runs import bridged, runs_of
 from iigatorch.series.zeros import LIFT, lift
 
 FEWEST_PERIODS = 12
@@ -24,7 +25,8 @@ LOG_ODDS_AGAINST = 4.0
 # A shift of less than the first ratio is left to the model, and one of more than the second counts in full.
 _SMALL_SHIFT = (1.05, 1.15)
 LEAST_CREDENCE = 0.02
-_MOST_YEARS = 30
+# A driver has made a step if it moved by so many times the upper quartile of its moves: about four deviations.
+_RARE_CHANGE = 3.5
 
 
 class Proposal(NamedTuple):
@@ -38,22 +40,23 @@ def credence(log_bayes_factor: float) -> float:
     return (1 + math.tanh((log_bayes_factor - LOG_ODDS_AGAINST) / 2)) / 2
 
 
-def confirmed(target: Values, proposal: Proposal, year: float, week: int = 0) -> Proposal:
+def confirmed(history: Series, proposal: Proposal, year: float, week: int = 0) -> Proposal:
     """Without the doubtful ones. `year` and `week` are the periods in one, or 0."""
     if not proposal.shifts and np.isnan(proposal.expected).all():
         return proposal
     # A yearly peak may keep its weekday, and Easter moves by weeks, or by a month.
     tolerance = week // 2 if week else round(year / 12)
+    target = history.target
     is_known, is_positive = np.isfinite(target), np.nanmin(target) >= 0
     expected = proposal.expected.clip(min=0 if is_positive else -np.inf)
     ordinary = np.where(np.isnan(expected), target, expected)
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = target / expected
+        ratios, excess = target / expected, _excess(target, ordinary, year)
     for period in np.flatnonzero(np.isfinite(expected) & is_known).tolist():
-        others = _other_years(period, year, len(target))
-        low, high = _ODD_IF_UNCOMPARED if year and not others else (1 / _ODD, _ODD)
-        if (is_positive and low < ratios[period] < high) or _returns(target, ordinary, period, others, year, tolerance):
+        is_uncompared = year and not _has_other_years(period, year, len(target))
+        low, high = _ODD_IF_UNCOMPARED if is_uncompared else (1 / _ODD, _ODD)
+        if (is_positive and low < ratios[period] < high) or comes_each_year(excess, period, year, tolerance):
             expected[period] = ratios[period] = np.nan
     if is_positive:
         expected[_usual_surges(ratios)] = np.nan
@@ -62,7 +65,8 @@ def confirmed(target: Values, proposal: Proposal, year: float, week: int = 0) ->
     shifts = (
         shift._replace(credence=shift.credence * _weight_of_size(shift))
         for shift in proposal.shifts
-        if (week and not year) or not _is_a_peak(ordinary, shift, year, tolerance)
+        if ((week and not year) or not _is_a_peak(ordinary, shift, year, tolerance))
+        and not _comes_with_a_driver(history, shift, week or _reach(0))
     )
     return Proposal(expected, tuple(shift for shift in shifts if shift.credence > LEAST_CREDENCE))
 
@@ -70,16 +74,25 @@ def confirmed(target: Values, proposal: Proposal, year: float, week: int = 0) ->
 def _is_a_peak(target: Values, shift: Shift, year: float, tolerance: int) -> bool:
     """Whether a rise at the end may be a yearly peak, which has grown or is seen for the first time.
 
-    Without a season, it may as well be growth.
+    Without a season, it may as well be growth, or the way out of a trough.
     """
     age = len(target) - shift.start
     if shift.is_fall or age > (reach := _reach(year)) or shift.start < reach:
         return False
-    if not _other_years(shift.start, year, len(target)):
-        return shift.ratio < _ODD_IF_UNCOMPARED[1]
+    if not _has_other_years(shift.start, year, len(target)):
+        return bool(shift.ratio < _ODD_IF_UNCOMPARED[1] or np.nanmean(target[shift.start :]) < np.nanmean(target))
     level = bridged(target if shift.offset else np.log(target + lift(target, LIFT)))
     changes = level_changes(level, age, reach)
     return changes[shift.start] > 0 and comes_each_year(changes, shift.start, year, tolerance)
+
+
+def _comes_with_a_driver(history: Series, shift: Shift, reach: int) -> bool:
+    """Then it shows what the driver does, and a plan that turns the driver back must undo it."""
+    age = min(len(history.target) - shift.start, reach)
+    if shift.start < reach:
+        return False
+    changes = (np.abs(level_changes(driver, age, reach)) for driver in history.drivers.T)
+    return any(own[shift.start] > _RARE_CHANGE * np.nanquantile(own, 0.75) + 1e-9 * np.nanmax(own) for own in changes)
 
 
 def _reach(year: float) -> int:
@@ -100,20 +113,13 @@ def _usual_surges(ratios: Values) -> np.ndarray:
     return found
 
 
-def _other_years(period: int, year: float, length: int) -> list[int]:
-    places = (round(period + year * step) for step in range(-_MOST_YEARS, _MOST_YEARS + 1))
-    return [place for place in places if place != period and 0 <= place < length]
+def _has_other_years(period: int, year: float, length: int) -> bool:
+    return bool(year) and (round(period - year) >= 0 or round(period + year) < length)
 
 
-def _returns(target: Values, ordinary: Values, period: int, others: list[int], year: float, tolerance: int) -> bool:
-    """Whether most other years stand out at about that time, in the same direction and at least half as far."""
-    reach = _reach(year)
+def _excess(target: Values, ordinary: Values, year: float) -> Values:
+    """How far each period stands above the ordinary ones near it, as a share of their level."""
+    from scipy.ndimage import median_filter
 
-    def excess(centre: int, width: int) -> Values:
-        around = ordinary[max(0, centre - reach - width) : centre + reach + width + 1]
-        level = np.nanmedian(around) if np.isfinite(around).any() else np.nan
-        return (target[max(0, centre - width) : centre + width + 1] - level) / (abs(level) or 1.0)
-
-    own = excess(period, 0)[0]
-    alike = [(np.sign(own) * excess(other, tolerance) > abs(own) / 2).any() for other in others]
-    return bool(own) and 2 * sum(alike) > len(alike)
+    level = median_filter(bridged(ordinary), 2 * _reach(year) + 1, mode="mirror")
+    return (target - level) / np.where(level == 0, 1, np.abs(level))

@@ -21,7 +21,7 @@ from iigatorch.forecasting.models.states import mapped
 from iigatorch.forecasting.predict.blend import SecondOpinion
 from iigatorch.forecasting.predict.outlook import Outlook, look_ahead
 from iigatorch.forecasting.predict.point import PointRule, Points, finished
-from iigatorch.forecasting.predict.ranges import count_quantiles, deviations_for, limited
+from iigatorch.forecasting.predict.ranges import count_quantiles, deviations_for, limited, tails_of
 from iigatorch.forecasting.state import ForecastState
 
 T = TypeVar("T")
@@ -69,7 +69,7 @@ class Distribution:
 
     def quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels 2"]:
         """The lower and upper quantile that hold each level, in percent, between them."""
-        found = self._rule.restorer.quantiles(self._usual_quantiles(levels), _tails(levels))
+        found = self._rule.restorer.quantiles(self._usual_quantiles(levels), tails_of(levels))
         are_whole_counts = self._rule.are_counts & self._rule.are_whole
         found[are_whole_counts] = found[are_whole_counts].round()
         return limited(found, self.state.settings.limits)
@@ -82,7 +82,7 @@ class Distribution:
         return found
 
     def _usual_quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels 2"]:
-        tails = _tails(levels)
+        tails = tails_of(levels)
         found = self._own_quantiles(levels, tails)
         if second := self._second:
             # The network takes the drivers for certain. For those that are not, it moves the range but keeps its width.
@@ -175,10 +175,6 @@ class Distribution:
     @cached_property
     def _drivers(self) -> Float[np.ndarray, "series horizon drivers"]:
         return padded_futures([request.drivers for request in self.requests.values()])
-
-
-def _tails(levels: Sequence[float]) -> Float[np.ndarray, "levels 2"]:
-    return 0.5 + np.multiply.outer(levels, [-1, 1]) / 200
 
 
 def by_batch(

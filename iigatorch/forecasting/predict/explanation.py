@@ -38,7 +38,9 @@ class Explainer:
     def take(self, batch: Distribution) -> None:
         """With the pooled network, and without. Any thread may call it."""
         points = np.array([[variant.point, variant.own_point] for variant in batch.variants(self._changes.values())])
-        self._sums[min(batch.requests)] = self._ledger.summed(list(batch.requests), points)
+        self._sums[min(batch.requests)] = self._ledger.aligned(list(batch.requests), points, self._ledger.asked).sum(
+            axis=2
+        )
 
     def parts(self, total: Float[np.ndarray, " horizon"]) -> pd.DataFrame:
         """Of `total`, which is the forecast of all the ledger's series in each period of the horizon."""

@@ -32,8 +32,7 @@ class PointRule:
 
     @cached_property
     def are_whole(self) -> Bool[np.ndarray, " series"]:
-        recorded = (one.target if one.recorded is None else one.recorded for one in self.series)
-        return np.array([not (values % 1 > 0).any() for values in recorded])
+        return np.array([not (one.recorded % 1 > 0).any() for one in self.series])
 
     @property
     def are_means(self) -> Bool[np.ndarray, " series"]:

@@ -1,5 +1,7 @@
 """From deviations to ranges, also for counts, and the limits that they keep."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
@@ -11,6 +13,11 @@ _NOTHING = 1e-90
 
 def limited(numbers: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
     return np.where(np.abs(numbers) < _NOTHING, 0.0, numbers).clip(*limits)
+
+
+def tails_of(levels: Sequence[float]) -> Float[np.ndarray, "levels 2"]:
+    """The probabilities that hold each level, in percent, between them."""
+    return 0.5 + np.multiply.outer(levels, [-1, 1]) / 200
 
 
 def deviations_for(level: float, degrees_of_freedom: float) -> float:

@@ -40,20 +40,41 @@ class Sway(NamedTuple):
         )
 
 
-def sway_of_the_end(state: ForecastState, ledger: Ledger, device: torch.device) -> Sway | None:
-    """None if the total over the horizon moves by less than 5%. The model is not fitted again."""
-    first = _first_doubtful(state, ledger)
-    if first - ledger.starts.min() < state.rules.fewest_values:
-        return None
-    by_size = np.argsort(-np.abs(ledger.actual[:, first - 1 :]).sum(axis=1), kind="stable")
-    for stride in dict.fromkeys([1 + len(by_size) // _SCREENED, 1]):
-        weights = np.zeros(len(by_size))
-        weights[by_size[:_SCREENED]], weights[by_size[_SCREENED::stride]] = 1, stride
-        earlier = _without_the_end(state, ledger, np.flatnonzero(weights), first)
-        total, without = (_total(own, ledger, weights, device) for own in (state, earlier))
-        if abs(total - without) <= _REMARKED / min(stride, 2) * min(abs(total), abs(without)):
+class EndCheck:
+    """Gathers each series' total over the horizon, from the batches that the totals need anyway."""
+
+    def __init__(self, state: ForecastState, ledger: Ledger) -> None:
+        self._state, self._ledger = state, ledger
+        self._totals = np.zeros(len(ledger.series))
+
+    def take(self, batch: Distribution) -> None:
+        """Any thread may call it."""
+        ledger, series = self._ledger, list(batch.requests)
+        totals = ledger.aligned(series, batch.point, ledger.asked).sum(axis=1)
+        self._totals[np.searchsorted(ledger.series, series)] = totals
+
+    def sway(self, device: torch.device) -> Sway | None:
+        """None if the last periods move the total by less than 5%. The model is not fitted again."""
+        state, ledger, first = self._state, self._ledger, _first_doubtful(self._state, self._ledger)
+        if first - ledger.starts.min() < state.rules.fewest_values:
             return None
-    return Sway(first, total, without)
+        by_size = np.argsort(-np.abs(ledger.actual[:, first - 1 :]).sum(axis=1), kind="stable")
+        for stride in dict.fromkeys([1 + len(by_size) // _SCREENED, 1]):
+            weights = np.zeros(len(by_size))
+            weights[by_size[:_SCREENED]], weights[by_size[_SCREENED::stride]] = 1, stride
+            shortened = _without_the_end(state, ledger, np.flatnonzero(weights), first)
+            requests = {index: ledger.requests[index] for index in ledger.series[weights > 0].tolist()}
+            earlier = EndCheck(shortened, ledger)
+            list(by_batch(earlier.take, shortened, state.context(device), requests, UNWATCHED, "last periods"))
+            total, without = self._total(weights), earlier._total(weights)
+            if abs(total - without) <= _REMARKED / min(stride, 2) * min(abs(total), abs(without)):
+                return None
+        return Sway(first, total, without)
+
+    def _total(self, weights: Float[np.ndarray, " series"]) -> float:
+        ledger = self._ledger
+        total = weights @ (self._totals + ledger.actual[:, ledger.asked].sum(axis=1))
+        return total / (weights @ ledger.occurrences[:, ledger.asked].sum(axis=1)) if ledger.panel.is_rate else total
 
 
 def _first_doubtful(state: ForecastState, ledger: Ledger) -> int:
@@ -82,14 +103,3 @@ def _without_the_end(state: ForecastState, ledger: Ledger, rows: np.ndarray, fir
             upsets[index] = own.revised(expected, shifts)
     pooling = state.pooling and state.pooling.until(ledger.ordinals[first], state.panel.calendar.step)
     return replace(state, upsets=AllUpsets.of(upsets), pooling=pooling)
-
-
-def _total(state: ForecastState, ledger: Ledger, weights: Float[np.ndarray, " series"], device: torch.device) -> float:
-    def summed(batch: Distribution) -> float:
-        series = list(batch.requests)
-        return float(ledger.summed(series, batch.point * weights[np.searchsorted(ledger.series, series), None]).sum())
-
-    requests = {index: ledger.requests[index] for index in ledger.series[weights > 0].tolist()}
-    total = sum(by_batch(summed, state, state.context(device), requests, UNWATCHED, "last periods"))
-    total += weights @ ledger.actual[:, ledger.asked].sum(axis=1)
-    return total / (weights @ ledger.occurrences[:, ledger.asked].sum(axis=1)) if state.panel.is_rate else total

@@ -22,6 +22,7 @@ from iigatorch.core.monitor import Monitor
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.models.forecasts import Query
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
+from iigatorch.forecasting.predict.ranges import tails_of
 from iigatorch.forecasting.predict.shifts import shifted
 from iigatorch.forecasting.rules import TotalRules
 from iigatorch.forecasting.state import ForecastState
@@ -221,7 +222,7 @@ def _interpolated(
 def _ranges(errors: Float[np.ndarray, "sums draws"], levels: Sequence[float]) -> Float[np.ndarray, "sums levels 2"]:
     """Forecasts are medians, and many skewed errors add up to more than zero. Their sum's own quantiles could then
     leave the forecast outside, so each range also holds the same range centred on the forecast."""
-    tails = 0.5 + np.multiply.outer(levels, [-1, 1]) / 200
+    tails = tails_of(levels)
     quantiles = np.quantile(np.sort(errors), [0.5, *tails.ravel()], axis=1, overwrite_input=True).T.astype(float)
     median, ranges = quantiles[:, :1], quantiles[:, 1:].reshape(len(errors), -1, 2)
     return ranges - np.stack([median.clip(min=0), median.clip(max=0)], axis=2)

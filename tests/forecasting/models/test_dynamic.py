@@ -11,8 +11,8 @@ from scipy.stats import multivariate_normal
 from iigatorch.forecasting.models.dynamic.cycles import cycle_period
 from iigatorch.forecasting.models.dynamic.kalman import Observations, kalman_filter, reference_filter
 from iigatorch.forecasting.models.dynamic.predictive import Predictive
-from iigatorch.forecasting.models.dynamic.residual import Groups, Residual, robust_residual
 from iigatorch.forecasting.models.dynamic.terms import System
+from iigatorch.forecasting.models.residual import Groups, Residual, robust_residual
 
 
 def problem(seed, runs, members, periods, states, tail):

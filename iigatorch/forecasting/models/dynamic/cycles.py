@@ -6,7 +6,8 @@ from statistics import median
 import numpy as np
 
 from iigatorch.forecasting.data.panel import Values
-from iigatorch.forecasting.models.dynamic.residual import NOTABLE, ODD, Groups, Residual, bridged
+from iigatorch.forecasting.models.residual import NOTABLE, ODD, Groups, Residual
+from iigatorch.series.runs import bridged
 
 # A periodogram of noise hardly ever rises this far above its median nearby.
 _PROMINENCE = 25.0

@@ -31,12 +31,12 @@ from iigatorch.forecasting.models.dynamic.kalman import Filtered
 from iigatorch.forecasting.models.dynamic.odd_periods import proposal_for
 from iigatorch.forecasting.models.dynamic.posterior import Posterior
 from iigatorch.forecasting.models.dynamic.prior import specification_for
-from iigatorch.forecasting.models.dynamic.residual import Residual, robust_residual
 from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Parameters
 from iigatorch.forecasting.models.forecasts import Forecasts, FutureDrivers, Query
 from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.odd_periods import FEWEST_PERIODS, Proposal, confirmed
 from iigatorch.forecasting.models.pooled.scope import suits_the_pooled_network
+from iigatorch.forecasting.models.residual import Residual, robust_residual
 from iigatorch.forecasting.models.states import mapped
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.persistence.schema import WHOLE, Array, ByName, Field, Nullable, Record, Schema
@@ -125,7 +125,8 @@ class DynamicRegression(Model[DynamicState]):
     @classmethod
     def for_panel(cls, panel: Panel, settings: ForecastSettings) -> Self:
         seasons = settings.seasons or (WEEKS_IN_A_YEAR if panel.calendar.is_weekly else panel.calendar.season_length,)
-        return cls(round(seasons[0]), specification_for(panel, seasons), DateColumns.of(panel.holidays))
+        specification = specification_for(panel, seasons, is_catalogue=len(panel) >= _FEWEST_TO_SHARE)
+        return cls(round(seasons[0]), specification, DateColumns.of(panel.holidays))
 
     def shared(self, context: Context, series: Sequence[Series], training: Training) -> Self:
         """A few series are searched, and the results that suit a larger sample best survive."""
@@ -207,7 +208,7 @@ class DynamicRegression(Model[DynamicState]):
             residual, is_special = self._residual(context, one, inputs), near_a_holiday(inputs, len(one.target))
             proposal = proposal_for(one.target, residual, is_special, week, year)
             # Within a first year of days nothing can be compared, but few real peaks are a single day long either.
-            found.append(confirmed(one.target, proposal, 0 if week and len(one.target) <= year else year, week))
+            found.append(confirmed(one, proposal, 0 if week and len(one.target) <= year else year, week))
         return found
 
     def cost(self, periods: int, drivers: int) -> Cost:

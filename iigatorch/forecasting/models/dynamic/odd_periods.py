@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Bool
 
 from iigatorch.forecasting.data.upsets import Shift, Values
-from iigatorch.forecasting.models.dynamic.residual import NORMAL_MAD, NOTABLE, ODD, Residual
-from iigatorch.forecasting.models.level_changes import bridged, comes_each_year, level_changes
+from iigatorch.forecasting.models.level_changes import comes_each_year, level_changes
 from iigatorch.forecasting.models.odd_periods import LEAST_CREDENCE, Proposal, credence
+from iigatorch.forecasting.models.residual import NORMAL_MAD, ODD, Residual, start_of_final_run
+from iigatorch.series.runs import bridged
 from iigatorch.series.zeros import LIFT, lift
 
 # w, in weeks of days or hours, and in other periods.
@@ -30,10 +31,10 @@ def proposal_for(
     day = max(1, week // 7)
     is_odd = (np.abs(residual.score) > ODD) & ~is_special
     # Whether the last run will pass is for a shift to say. Zeros have no ratio to undo, and stay odd.
-    final = _start_of_final_run(residual.score, 0)
+    final = start_of_final_run(residual.score, 0)
     is_odd[final:] &= not np.nan_to_num(target[final:]).any()
     # Nor can the median follow the first rise of a launch.
-    is_odd[: len(target) - _start_of_final_run(residual.score[::-1], 2 * day)] = False
+    is_odd[: len(target) - start_of_final_run(residual.score[::-1], 2 * day)] = False
     shifts = _shifts(
         target, residual, is_odd | is_special, day, _WEEKS_COMPARED * week // day or _PERIODS_COMPARED, year / day
     )
@@ -41,15 +42,6 @@ def proposal_for(
         # The running median cuts the corner of a step.
         is_odd[shift.start :] &= np.abs(residual.score[shift.start :] - np.median(residual.score[shift.start :])) > ODD
     return Proposal(np.where(is_odd | np.isnan(target), residual.expected, np.nan), shifts)
-
-
-def _start_of_final_run(score: Values, longer_than: int) -> int:
-    """Where the run at the end starts in which most periods are notably high, or notably low."""
-    for sign in (1, -1):
-        lead = np.cumsum(np.where(sign * score[::-1] > NOTABLE, 1, -1))
-        if lead.max() > 0 and (length := int(lead.argmax()) + 1) > longer_than:
-            return len(score) - length
-    return len(score)
 
 
 def _shifts(

@@ -12,18 +12,20 @@ from iigatorch.series.calendar import Calendar
 # A yearly pattern needs a year and a little, so that the level can be told from it.
 _DAYS_FOR_A_YEAR = 370
 # Each column is a state, and the filter's cost grows with their square.
-_MOST_LAGGED_DRIVERS, _MOST_CURVED_DRIVERS, _MOST_WITH_GROWTH = 40, 12, 15
+_MOST_LAGGED_DRIVERS, _MOST_CURVED_DRIVERS = 40, 12
 # Changes are measured over the longest season up to this length. A longer one would leave few of them.
 _LONGEST_CHANGE_LAG = 200
 
 
-def specification_for(panel: Panel, seasons: tuple[float, ...]) -> DynamicSpecification:
+def specification_for(panel: Panel, seasons: tuple[float, ...], is_catalogue: bool) -> DynamicSpecification:
     calendar = panel.calendar
     # Lifetimes are set in days, and where there are none a period stands for one.
     day = max(1.0, calendar.periods_per_week / 7)
     if calendar.slots_per_day and seasons == (calendar.season_length,):
         is_daily = calendar.unit == "day"
-        seasonal = _daily_terms(calendar) + _growing_terms(panel) if is_daily else _hourly_terms(calendar, day)
+        seasonal = (
+            _daily_terms(calendar) + _growing_terms(panel, is_catalogue) if is_daily else _hourly_terms(calendar, day)
+        )
         change_lag = calendar.periods_per_week
     else:
         seasonal = [_season_term(season, is_first=season == seasons[0]) for season in seasons if season > 1]
@@ -50,11 +52,11 @@ def _level_terms(day: float) -> list[Term]:
     ]
 
 
-def _growing_terms(panel: Panel) -> list[Term]:
+def _growing_terms(panel: Panel, is_catalogue: bool) -> list[Term]:
     """A Christmas peak may grow from year to year. In a catalogue that is not worth its further states."""
     years = 2 * _periods_for_a_year(panel.calendar)
     growth = Term("run_up_growth", "seasons", variance=0.03, factor="growing run-up", least_history=years)
-    return [growth] if len(panel) <= _MOST_WITH_GROWTH and panel.lengths.max() >= years else []
+    return [growth] if not is_catalogue and panel.lengths.max() >= years else []
 
 
 def _daily_terms(calendar: Calendar) -> list[Term]:

@@ -15,16 +15,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from iigatorch.core.blocks import spans
-from iigatorch.forecasting.data.upsets import Shift
+from iigatorch.forecasting.data.panel import Series
+from iigatorch.forecasting.data.upsets import Shift, Values
 from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.network.prior import Prior
 from iigatorch.forecasting.models.network.process import Square
 from iigatorch.forecasting.models.odd_periods import LOG_ODDS_AGAINST, Proposal, credence
+from iigatorch.forecasting.models.residual import ODD, robust_residual, start_of_final_run
 from iigatorch.forecasting.models.scales import Scales
 
 ByPeriod = Float[Tensor, "histories periods"]
@@ -41,6 +44,15 @@ _MEASURED_PERIODS = 6
 _KERNELS = 32
 # The drivers' prior precision, weak so that they explain all that they can.
 _RIDGE = 0.02
+
+
+def without_suspects(history: Series, season: int) -> Values:
+    """Several upsets hide each other from the evidence, which takes them for the usual noise. So those that stand far
+    out from a running median are unknown from the start. A run at either end may be a shift, and stays."""
+    periods = np.arange(len(history.target))
+    score = robust_residual(history.target, history.drivers, periods % season).score
+    is_inside = (len(score) - start_of_final_run(score[::-1], 0) <= periods) & (periods < start_of_final_run(score, 0))
+    return np.where(is_inside & (np.abs(score) > ODD), np.nan, history.target)
 
 
 def proposals(histories: Histories, prior: Prior, is_skipped: Sequence[bool], lifts: Sequence[float]) -> list[Proposal]:

@@ -20,7 +20,7 @@ _AMPLITUDE = LogUniform(absent=0.15, lowest=0.05, highest=150)
 # The variance of the pattern's change over one whole season.
 _CHANGE = LogUniform(absent=0.3, lowest=0.01, highest=1)
 # The variance of its steady change over one season, as a share of its own.
-_GROWTH = LogUniform(absent=0.6, lowest=0.003, highest=0.3)
+_GROWTH = LogUniform(absent=0.88, lowest=0.003, highest=0.3)
 # At 0 every period has its own effect; at this exponent the pattern is nearly one sine wave.
 _SMOOTHEST = 2.5
 

@@ -1,4 +1,4 @@
-"""What is left of a long history after its level, its season and its drivers, before any model is fitted.
+"""What is left of a history after its level, its season and its drivers, before any model is fitted.
 
 A running median follows a lasting shift and ignores a spike, so the residual from it needs no parameters.
 """
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from iigatorch.forecasting.data.panel import Values
-from iigatorch.forecasting.models.level_changes import bridged
+from iigatorch.series.runs import bridged
 from iigatorch.series.zeros import LIFT, lift
 
 ODD, NOTABLE = 6.0, 3.0
@@ -65,11 +65,22 @@ def robust_residual(
     misses = np.abs(values - fitted)
     # Quiet hours are noisier in logs. The upper quartile serves where most residuals are exactly zero.
     median, upper_quartile = np.interp([0.5, 0.75], np.linspace(0, 1, len(misses)), np.sort(misses))
-    spread = np.maximum(_medians(misses, by_slot), max(median, upper_quartile / 1.7)) / NORMAL_MAD
+    # A running median follows steady growth exactly, so the usual change from one period to the next is a floor.
+    usual_change = np.median(np.abs(np.diff(values - season - explained))) / np.sqrt(2)
+    spread = np.maximum(_medians(misses, by_slot), max(median, upper_quartile / 1.7, usual_change)) / NORMAL_MAD
     # A slot that was seen once or twice has no usual value to differ from.
     can_be_judged = np.isfinite(target) & (by_slot.sizes[by_slot.of] >= _FEWEST_IN_A_SLOT)
     score = np.where(can_be_judged, (values - fitted) / np.maximum(spread, 1e-9), 0.0)
     return Residual(np.exp(fitted) - added if in_logs else fitted, score, values - season - explained)
+
+
+def start_of_final_run(score: Values, longer_than: int) -> int:
+    """Where the run at the end starts in which most periods are notably high, or notably low."""
+    for sign in (1, -1):
+        lead = np.cumsum(np.where(sign * score[::-1] > NOTABLE, 1, -1))
+        if lead.max() > 0 and (length := int(lead.argmax()) + 1) > longer_than:
+            return len(score) - length
+    return len(score)
 
 
 def _medians(values: Values, by_slot: Groups) -> Values:

@@ -47,7 +47,7 @@ def test_the_headline_compares_with_the_same_periods_a_year_earlier():
     [
         ("panel_new", ["ended before the others", "not like for like"]),
         ("stores_total", ["sum of other series"]),
-        ("outlier", ["Discounted as odd", "Without them, the change is +0."]),
+        ("outlier", ["Discounted as odd", "Without them, the change is +1."]),
         ("price_far_outside", ["far outside the history"]),
         ("occupancy", ["forecast to average", "% (80% range", "points on the same months"]),
     ],

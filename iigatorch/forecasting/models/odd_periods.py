@@ -25,8 +25,8 @@ LOG_ODDS_AGAINST = 4.0
 # A shift of less than the first ratio is left to the model, and one of more than the second counts in full.
 _SMALL_SHIFT = (1.05, 1.15)
 LEAST_CREDENCE = 0.02
-# A driver has made a step if it moved by so many times the upper quartile of its moves: about four deviations.
-_RARE_CHANGE = 3.5
+# A driver has made a step if it moved by so many times the upper quartile of its moves: 3.5 deviations.
+_RARE_CHANGE = 3.0
 
 
 class Proposal(NamedTuple):

@@ -19,7 +19,20 @@ from iigatorch.core.errors import InputError
 
 GROUPS = ("data", "features", "model", "optimizer", "finetune", "experiment")
 _TEXT = {"output_dir", "model_path", "note", "holidays", "ray_address", "device"} | {
-    f"data.{key}" for key in ("path", "future", "target", "time", "series", "sheet", "encoding", "delimiter", "decimal")
+    f"data.{key}"
+    for key in (
+        "path",
+        "future",
+        "target",
+        "time",
+        "series",
+        "count",
+        "available",
+        "sheet",
+        "encoding",
+        "delimiter",
+        "decimal",
+    )
 }
 _LISTS = {"data.drivers", "data.categories", "methods", "scenarios"}
 _NAME_OR_LIST = {"data.target", "data.time", "data.series"}
@@ -27,7 +40,9 @@ _FILE = re.compile(r"^[^-].*\.\w{2,8}$")
 _SHARES_OR_TIMES = {"data.test", "data.validation"}
 _GREY_KEYS = {"features", "features.select", "features.threshold", "features.rho", "features.normalise"}
 _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
-_ENCODED = "text%"
+_ENCODED, _WHERE = "text%", "data.where"
+_ITEM = r"""\s*(?:"[^"]*"|'[^']*'|\[[^\]]*\]|[^{}]*?)\s*"""
+_PAIR = re.compile(f"({_ITEM.format(':,')}):({_ITEM.format(',')})(?:,|$)")
 _OPTIONS = {"--config-dir": "config_dir", "-cd": "config_dir", "--config-name": "config_name", "-cn": "config_name"}
 
 
@@ -57,7 +72,10 @@ class Arguments:
     def _override(self, key: str, value: str) -> str:
         if key in GROUPS or key.startswith("hydra"):
             return f"{'++' * key.startswith('hydra.')}{key}={value}"
-        if key in _TEXT | _LISTS | _SHARES_OR_TIMES and value != "null":
+        if key.startswith(_WHERE) and value != "null":
+            return f"++{_WHERE}={_protected_mapping(key, value)}"
+        is_flag = key == "data.count" and value.lower() in ("true", "false")
+        if key in _TEXT | _LISTS | _SHARES_OR_TIMES and value != "null" and not is_flag:
             is_one = not self.sweep or key == "output_dir" or (key == "data.path" and Path(value).is_file())
             choices = [value] if is_one else re.findall(r"\[[^\]]*\]|\"[^\"]*\"|'[^']*'|[^,]+", value) or [value]
             value = ",".join(_protected(key, choice) for choice in choices)
@@ -66,11 +84,11 @@ class Arguments:
 
 
 def parse(command: str, words: Sequence[str]) -> Arguments:
-    arguments, rest, scenarios = Arguments(command), list(words), []
+    arguments, rest, further = Arguments(command), list(words), []
     while rest:
         word = rest.pop(0)
         key, equals, value = word.partition("=")
-        is_file = os.path.isfile(word) or (not equals and _FILE.search(word))
+        is_file = os.path.isfile(word) or (not equals and (_FILE.search(word) or os.path.isdir(word) or "*" in word))
         if word in ("-m", "--multirun"):
             arguments.sweep = True
         elif key in ("--cfg", "-c"):
@@ -80,8 +98,8 @@ def parse(command: str, words: Sequence[str]) -> Arguments:
             setattr(arguments, _OPTIONS[key], value if equals else rest.pop(0))
         elif is_file and "data.path" not in arguments.typed:
             arguments.typed["data.path"] = word
-        elif is_file and command == "predict":
-            scenarios.append(word)
+        elif is_file:
+            further.append(word)
         elif command == "predict" and key in ("data.path", "data.future") and _is_list_of_files(value):
             arguments.typed["scenarios"] = value
         elif equals and re.fullmatch(r"\+{0,2}[A-Za-z_][\w./]*", key, re.ASCII):
@@ -90,8 +108,10 @@ def parse(command: str, words: Sequence[str]) -> Arguments:
             raise InputError(
                 f'"{word}" is not of the form key=value. Put quotes round a setting with spaces, or see --help.'
             )
-    if scenarios:
-        arguments.typed["scenarios"] = ",".join(f'"{path}"' for path in scenarios).join("[]")
+    if further and command == "predict":
+        arguments.typed["scenarios"] = _as_list(further)
+    elif further:
+        arguments.typed["data.path"] = _as_list([arguments.typed["data.path"], *further])
     if name := arguments.config_name:
         arguments.own_configs = [str(Path(arguments.config_dir or ".", name + suffix)) for suffix in ("", ".yaml")]
     return arguments
@@ -109,16 +129,24 @@ def _is_list_of_files(value: str) -> bool:
 
 
 def _as_value(value: object) -> str:
-    if not isinstance(value, list):
-        return str(value)
-    items = [f'"{item}"' if "," in str(item) else str(item) for item in value]
-    return str(value[0]) if len(value) == 1 else f"[{','.join(items)}]"
+    """As it must be typed to come out the same. A name such as null needs quotes of its own."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, list):
+        return _as_value(value[0]) if len(value) == 1 else _as_list(value)
+    text = str(value)
+    return f'"{text}"' if text == "null" or text.startswith(("[", '"', "'")) else text
+
+
+def _as_list(items: Sequence[object]) -> str:
+    texts = (str(item).replace('"', '""') for item in items)
+    return ",".join(f'"{text}"' if re.search("[,\"']", text) else text for text in texts).join("[]")
 
 
 def as_typed(value: Any) -> Any:
     """A composed config, or an override, with the user's text restored."""
     if isinstance(value, dict):
-        return {key: as_typed(item) for key, item in value.items()}
+        return {as_typed(key): as_typed(item) for key, item in value.items()}
     if isinstance(value, list):
         return [as_typed(item) for item in value]
     is_encoded = isinstance(value, str) and value.startswith(_ENCODED)
@@ -129,7 +157,8 @@ def _protected(key: str, value: str) -> str:
     bracketed = value.startswith("[") and value.endswith("]")
     if key in _SHARES_OR_TIMES and re.fullmatch(r"[-+.\de]+", value) and not re.match(r"\d{4}", value):
         return value
-    if key in _TEXT and not (key in _NAME_OR_LIST and bracketed and "," in value):
+    is_list = _is_list_of_files(value) if key == "data.path" else key in _NAME_OR_LIST and bracketed and "," in value
+    if key in _TEXT and not is_list:
         return _encoded(value)
     inner = value[1:-1] if bracketed else value
     items = next(
@@ -138,8 +167,27 @@ def _protected(key: str, value: str) -> str:
     return f"[{','.join(_encoded(item.strip()) for item in items)}]"
 
 
+def _protected_mapping(key: str, value: str) -> str:
+    """From {status:paid,Shop name:[a,b]}, or from one value of data.where.status."""
+    if key != _WHERE:
+        pairs = [(key.removeprefix(f"{_WHERE}."), value)]
+    elif value.startswith("{") and value.endswith("}") and not _PAIR.sub("", value[1:-1]).strip():
+        pairs = _PAIR.findall(value[1:-1])
+    else:
+        raise InputError(f"{_WHERE} looks like '{_WHERE}={{status:paid,shop:[north,south]}}', quotes included.")
+    items = (
+        f"{_ENCODED}{quote(_unquoted(name.strip()), safe='').replace('~', '%7E')}:"
+        + (_protected("", own.strip()) if own.strip().startswith("[") else _encoded(own.strip()))
+        for name, own in pairs
+    )
+    return f"{{{','.join(items)}}}"
+
+
+def _unquoted(text: str) -> str:
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+
+
 def _encoded(text: str) -> str:
-    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
-        text = text[1:-1]
+    text = _unquoted(text)
     is_safe = re.fullmatch(r"[\w./-]*", text, re.ASCII)
     return f"'{text}'" if is_safe else f"'{_ENCODED}{quote(text, errors='surrogateescape')}'"

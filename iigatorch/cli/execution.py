@@ -11,11 +11,14 @@ from iigatorch.cli.config import to_yaml
 from iigatorch.commands.folder import EVERY_RUN, RunFolder
 from iigatorch.commands.job import Job, Outcome
 from iigatorch.core.devices import limited_threads
-from iigatorch.core.errors import DataNote, DataWarning
+from iigatorch.core.errors import DataNote, DataWarning, warn
 from iigatorch.core.monitor import Monitor
 from iigatorch.reporting.exports import to_json
 from iigatorch.reporting.page import to_html
 from iigatorch.reporting.terminal import say
+
+# Release 0.2.0 did not write these, so a folder that worked with it may hold a user's file of the same name.
+_NEWER_FILES = ("history.csv", "reading.csv", "shifts.csv")
 
 
 def execute(command: str, job: Job, progress: Monitor, configs: Sequence[str] = ()) -> tuple[Outcome, Path]:
@@ -23,7 +26,7 @@ def execute(command: str, job: Job, progress: Monitor, configs: Sequence[str] = 
     results, inputs = (*job.results, *EVERY_RUN), (*job.inputs, *configs)
     with RunFolder(job.output_dir, command, job.overwrite, job.resuming, results, inputs) as folder:
         with _data_warnings() as remarks, limited_threads(job.threads):
-            outcome = job.run(folder, progress)
+            outcome = _beside_the_users_files(job.run(folder, progress), folder)
         settings = job.record()
         doubts = [*outcome.report.doubts, *(text for text, is_note in remarks.items() if not is_note)]
         report = replace(outcome.report, doubts=doubts, notes=[text for text, is_note in remarks.items() if is_note])
@@ -37,6 +40,13 @@ def execute(command: str, job: Job, progress: Monitor, configs: Sequence[str] = 
             "metrics.json": to_json(outcome.metrics | summary),
         })  # fmt: skip
         return replace(outcome, report=report), folder.path
+
+
+def _beside_the_users_files(outcome: Outcome, folder: RunFolder) -> Outcome:
+    taken = [name for name in _NEWER_FILES if name in outcome.files and folder.holds_the_users(name)]
+    for name in taken:
+        warn(f"{folder.path / name} is your own file, so the result with that name was not written.")
+    return replace(outcome, files={name: file for name, file in outcome.files.items() if name not in taken})
 
 
 def show_location(folder: Path) -> None:

@@ -26,7 +26,9 @@ iigatorch COMMAND --help has more, and --version prints the version.
 """
 
 _DATA = """\
-  data.path=FILE      A CSV, TSV, xlsx, xls, ods, Parquet or .mat file
+  data.path=FILE      A CSV, TSV, xlsx, xls, ods, Parquet or .mat file, also packed;
+                      or a list, a pattern or a folder of such files
+  data.where={A:x}    Keep only the rows in which column A is x
   data.target=NAME    The column to predict; -1 is the last
   data.time=NAME      The column of years, months or dates, or [year,month]
   data.drivers=[A,B]  The columns to predict from (default: all the others)
@@ -46,6 +48,7 @@ Usage: iigatorch forecast [FILE] [key=value ...]
 {_DATA}\
   data.series=NAME    The column that tells series apart, or [store,item]
   data.frequency=X    Sum the rows by hour, day, week, month, quarter or year
+  data.count=true     Count rows, or with a column's name its distinct values
   data.gaps=X         A period without a row is zero, or unknown
   data.available=NAME The column that is 0 where nothing could be sold
   data.until=TIME     The last period to use; data.since is the first

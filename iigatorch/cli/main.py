@@ -79,8 +79,8 @@ def run(arguments: Sequence[str]) -> int:
         except (InputError, OSError, MemoryError, RuntimeError) as error:
             if (message := one_line(error)) is None:
                 raise
-            if isinstance(error, ChoiceNeeded) and error.settings:
-                message += f" For example: {command_line(arguments, error.settings)}"
+            if isinstance(error, ChoiceNeeded) and error.options:
+                message += f" For example: {command_line(arguments, error.options[0])}"
             print("Error:", message, file=sys.stderr)
             return 1
         except KeyboardInterrupt as interrupt:

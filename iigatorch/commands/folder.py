@@ -90,6 +90,11 @@ class RunFolder:
             shutil.rmtree(staged)
         self.remove_checkpoint()
 
+    def holds_the_users(self, name: str) -> bool:
+        """Whether a file with this name is there, and is an input or no part of an earlier result."""
+        path = self.path / name
+        return self._is_input(path) or (path.exists() and path not in earlier_results(self.path))
+
     def checkpoint(self, part: int) -> Path:
         """A forecast's grows by further files."""
         return self.path / (f".{part}.{CHECKPOINT}" if part else CHECKPOINT)

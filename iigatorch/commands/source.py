@@ -1,24 +1,33 @@
 """The `data` settings, and the table that they name."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import pandas as pd
 
-from iigatorch.core.errors import ChoiceNeeded, InputError, quoted
+from iigatorch.core.errors import ChoiceNeeded, InputError, listing, quoted
 from iigatorch.core.settings import SettingError, setting
 from iigatorch.features.lags import lacking_lags
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.series.drivers import is_identifier
 from iigatorch.series.request import Frequency, Gaps, Request
 from iigatorch.series.time_columns import TimeColumns
+from iigatorch.series.where import matching
 from iigatorch.series.wide import lengthened, time_names
 from iigatorch.tables.columns import Roles, as_names, find_column, matching_columns
+from iigatorch.tables.files import listed
 from iigatorch.tables.options import ReadOptions
 from iigatorch.tables.read import open_table, shipped_path
 from iigatorch.tables.sheet import Sheet
+
+T = TypeVar("T")
+# Each reads the file again.
+_MOST_TRIALS = 8
 
 
 @dataclass(frozen=True)
@@ -42,10 +51,10 @@ class Table:
 
 @dataclass(frozen=True, kw_only=True)
 class DataSource(ReadOptions):
-    path: str | None = setting(None, "Your file.")
+    path: str | tuple[str, ...] | None = setting(None, "Your file. A list, a pattern or a folder of files is joined.")
     table: str | None = setting(None, "A shipped table, used when there is no `path`.")
     target: str | int | tuple[str, ...] | None = setting(
-        None, "The column to predict; -1 is the last. `train` also takes a list."
+        None, "The column to predict; -1 is the last. `train` and `forecast` also take a list."
     )
     time: str | tuple[str, ...] | None = setting(None, "The column that orders the rows, or several: [year,month].")
     series: str | tuple[str, ...] | None = setting(
@@ -57,6 +66,13 @@ class DataSource(ReadOptions):
     )
     frequency: Frequency | None = setting(
         None, "For `forecast`: sum the rows into each hour, day, week, month, quarter or year."
+    )
+    count: bool | str | None = setting(
+        None,
+        "For `forecast`, in place of a target: `true` counts rows, and a column's name counts its distinct values.",
+    )
+    where: dict[str, Any] | None = setting(
+        None, "Keep only the rows with these values, such as {status:paid}. A value may be a list."
     )
     gaps: Gaps | None = setting(
         None, "For `forecast`: whether a period without a row is `zero` or `unknown`. It is zero with `frequency`."
@@ -82,49 +98,74 @@ class DataSource(ReadOptions):
                 )
 
     @property
-    def file(self) -> Path:
-        if self.path is not None:
-            return Path(self.path)
-        if self.table is None:
+    def paths(self) -> list[str]:
+        if self.path is None and self.table is None:
             raise InputError("Name the file to read with data.path=...")
-        return shipped_path(self.table)
+        return as_names(self.path) if self.path is not None else [str(shipped_path(str(self.table)))]
+
+    @property
+    def name(self) -> str:
+        return listing((Path(path).name for path in self.paths), 2)
 
     @property
     def inputs(self) -> list[str]:
-        return [path for path in (self.path, self.future) if path]
+        return [str(file) for file in listed([*as_names(self.path), *as_names(self.future)])]
 
-    def read_series(self) -> tuple[pd.DataFrame, Request]:
-        """For a forecast: every column that it may use."""
+    def tried(self, read: Callable[["DataSource"], T]) -> T:
+        """The result of `read`. If that needs a choice, the error suggests only settings with which it succeeds."""
+        try:
+            return read(self)
+        except ChoiceNeeded as question:
+            causes = []
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                for settings, error in islice(self._trials(read, question, {}), _MOST_TRIALS):
+                    if error is None:
+                        raise ChoiceNeeded(str(question), settings) from None
+                    causes.append(error)
+            others = [
+                f" There is a further obstacle: {cause}" for cause in causes if not isinstance(cause, ChoiceNeeded)
+            ]
+            raise InputError(f"{question}{''.join(others[:1])}") from None
+
+    def _trials(
+        self, read: Callable[["DataSource"], object], question: ChoiceNeeded, so_far: dict[str, object]
+    ) -> Iterator[tuple[dict[str, object], InputError | None]]:
+        """Each option with its error, and then the options that this error brings up."""
+        for settings in (so_far | option for option in question.options if not option.keys() <= so_far.keys()):
+            try:
+                read(replace(self, **{key.removeprefix("data."): cast(Any, value) for key, value in settings.items()}))
+            except InputError as error:
+                yield settings, error
+                if isinstance(error, ChoiceNeeded):
+                    yield from self._trials(read, error, settings)
+            else:
+                yield settings, None
+
+    def read_series(self) -> tuple[Sheet, Request]:
+        """For a forecast."""
         if self.lags:
             raise InputError("data.lags is for `train` and `compare`. A forecast always uses the target's own past.")
-        sheet = open_table(self.file, self, as_names(self.series))
-        request = self._request(sheet)
-        if time_names(sheet.names, request) or (self.drivers is None and self.frequency is None):
-            return sheet.frame(sheet.names), request
-        named = Roles.resolve(
-            sheet.names, request.target, self.time, self.series, self.drivers or (), sheet.source
-        ).used
-        named += [find_column(name, sheet.names, sheet.source) for name in as_names(self.available)]
-        # A role that is not named has to be found among the other columns.
-        kinds = {"time": not self.time, "number": not self.target}
-        if not self.time and not any(sheet.kind(name) == "time" for name in sheet.names):
-            kinds = dict.fromkeys(("number", "text"), True)
-        return sheet.frame([name for name in sheet.names if name in named or kinds.get(sheet.kind(name))]), request
+        sheet = open_table(self.paths, self, as_names(self.series))
+        return sheet, self._request(sheet)
 
     def read(self) -> Table:
         """For a model of rows."""
+        return self.tried(DataSource._read)
+
+    def _read(self) -> Table:
         if self.frequency or self.gaps or len(as_names(self.series)) > 1:
             raise InputError("data.frequency, data.gaps and a list for data.series are for `iigatorch forecast`.")
         self.refuse_bounds()
-        sheet = open_table(self.file, self, as_names(self.series))
+        sheet = self._open(as_names(self.series))
         frame, request = None, self._request(sheet)
         if time_names(sheet.names, request):
-            frame, request = lengthened(sheet.frame(sheet.names), request)
+            frame, request, _ = lengthened(sheet, request)
         elif not request.target:
             names = quoted(sheet.names, 20)
             raise ChoiceNeeded(
                 f"Name the column to predict with data.target. {sheet.source} has {names}.",
-                {"data.target": sheet.names[-1]},
+                *({"data.target": name} for name in reversed(sheet.names) if _could_be_a_target(sheet, name)),
             )
         columns = sheet.names if frame is None else list(frame.columns)
         roles = Roles.resolve(columns, request.target, request.time, request.series, request.drivers, sheet.source)
@@ -139,8 +180,8 @@ class DataSource(ReadOptions):
 
     def refuse_bounds(self) -> None:
         """Where they would be ignored."""
-        if any(value is not None for value in (self.available, self.since, self.until)):
-            raise InputError("data.available, data.since and data.until are for `iigatorch forecast`.")
+        if any(value is not None for value in (self.count, self.available, self.since, self.until)):
+            raise InputError("data.count, data.available, data.since and data.until are for `iigatorch forecast`.")
 
     def read_for(
         self, required: Sequence[str], optional: Sequence[str], text: Sequence[str], targets: Sequence[str]
@@ -149,7 +190,7 @@ class DataSource(ReadOptions):
 
         The targets stand in for any of their lags that the file lacks.
         """
-        sheet = open_table(self.file, self, text)
+        sheet = self._open(text)
         if lacking_lags(required, targets, sheet.names):
             required = [*targets, *(name for name in required if not lacking_lags([name], targets, sheet.names))]
         present = [name for name in optional if matching_columns(name, sheet.names)]
@@ -158,13 +199,16 @@ class DataSource(ReadOptions):
 
     def read_future(self, panel: Panel) -> pd.DataFrame:
         """The times, series and drivers of the periods to come."""
-        sheet = open_table(self.file, self, [*panel.series_names, *panel.encoding.text_names])
+        sheet = self._open([*panel.series_names, *panel.encoding.text_names])
         if time_names(sheet.names, Request(time=panel.time.names)):
             return sheet.frame(sheet.names)
         optional = [*panel.series_names, *panel.encoding.names, *panel.encoding.column_names]
         names = [find_column(name, sheet.names, sheet.source) for name in panel.time.names]
         names += [match for name in optional for match in matching_columns(name, sheet.names)]
         return sheet.frame([str(name) for name in dict.fromkeys(names)])
+
+    def _open(self, text: Sequence[str]) -> Sheet:
+        return matching(open_table(self.paths, self, text), self.where)
 
     def _request(self, sheet: Sheet) -> Request:
         target = str(self.target) if isinstance(self.target, int) else self.target
@@ -177,5 +221,9 @@ class DataSource(ReadOptions):
         elif target is None and self.lags and len(sheet.names) == 1:
             target = sheet.names[0]
         roles = (target, self.time, self.series, self.drivers)
-        rows: dict[str, Any] = {"available": self.available, "since": self.since, "until": self.until}
+        rows = {name: getattr(self, name) for name in ("count", "where", "available", "since", "until")}
         return Request(*roles, self.frequency, self.gaps, self.day_first, sheet.source, **rows)
+
+
+def _could_be_a_target(sheet: Sheet, name: str) -> bool:
+    return sheet.kind(name) == "number" and not is_identifier(sheet.forgiving_frame([name])[0][name])

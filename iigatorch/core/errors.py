@@ -20,11 +20,12 @@ class DataNote(DataWarning):
 
 
 class ChoiceNeeded(InputError):
-    """The data leaves a choice to the user. The command line prints a command with these settings."""
+    """The data leaves a choice to the user. The command line tries each of the `options`, which are settings, and
+    prints a command with the first that works."""
 
-    def __init__(self, message: str, settings: dict[str, object] | None = None) -> None:
+    def __init__(self, message: str, *options: dict[str, object]) -> None:
         super().__init__(message)
-        self.settings = settings or {}
+        self.options = options
 
 
 def note(message: str) -> None:

@@ -117,4 +117,6 @@ def _describe(annotation: Any) -> str:
         return " or ".join(options)
     if origin is tuple:
         return f"a list in which each item is {_describe(options[0])}"
+    if origin is dict:
+        return "a mapping such as {name:value}"
     return _KINDS.get(annotation) or f"a {getattr(annotation, '__name__', annotation)}"

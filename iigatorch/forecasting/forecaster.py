@@ -82,13 +82,14 @@ class Forecaster(Storable):
     def fit(
         self,
         table: pd.DataFrame,
-        target: Hashable | None = None,
+        target: Hashable | Sequence[Hashable] | None = None,
         time: Hashable | Sequence[Hashable] | None = None,
         series: Hashable | Sequence[Hashable] | None = None,
         drivers: Sequence[Hashable] | None = None,
         *,
         frequency: Frequency | None = None,
         gaps: Gaps | None = None,
+        count: bool | Hashable | None = None,
         available: Hashable | None = None,
         since: Hashable | None = None,
         until: Hashable | None = None,
@@ -99,10 +100,11 @@ class Forecaster(Storable):
 
         Args:
             target, time: Found if only one choice is plausible. A wide sheet needs neither.
-            time, series: One column or several.
+            target, time, series: One column or several. Several targets are a series each.
             drivers: By default all other columns that can be drivers.
             frequency: Sum the rows into such periods. Only named drivers are kept, as means.
             gaps: What a period without a row means. "zero" by default with `frequency`.
+            count: With `frequency` and in place of a target: True counts rows, and a column counts its distinct values.
             available: A column that is 0 where the item could not be sold. Such periods are unknown.
             since, until: The first and last period to use, such as "2023-11".
             horizon: How far the backtests look ahead, and `predict` by default.
@@ -111,7 +113,8 @@ class Forecaster(Storable):
         # A fit that fails must not leave an earlier table's forecasts behind.
         self._state = None
         frequency, gaps = checked("frequency", frequency, Frequency | None), checked("gaps", gaps, Gaps | None)
-        request = Request(target, time, series, drivers, frequency, gaps, available=available, since=since, until=until)
+        rows: dict[str, Any] = {"count": count, "available": available, "since": since, "until": until}
+        request = Request(target, time, series, drivers, frequency, gaps, **rows)
         panel = make_panel(as_frame("table", table), request, self.settings)
         return self.fit_panel(panel, horizon, ray_address, UNWATCHED)
 

@@ -28,7 +28,24 @@ def to_json(document: Any) -> bytes:
 
 def to_csv(table: pd.DataFrame) -> bytes:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    # With CR LF as the line end, a cell that holds either character is quoted.
+    return with_byte_order_mark(_defused(table).to_csv(index=False, lineterminator="\r\n"))
 
+
+def csv_lines(table: pd.DataFrame) -> list[str]:
+    """Each row as `to_csv` writes it, without its line end."""
+    end = "\0\r\n"
+    lines = _defused(table).to_csv(index=False, header=False, lineterminator=end).split(end)[:-1]
+    # A row of one blank cell is quoted, so that it is no empty line.
+    return ["" if line == '""' else line for line in lines]
+
+
+def with_byte_order_mark(text: str) -> bytes:
+    """Only where it is needed. Without the mark, Excel reads UTF-8 in the local code page."""
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def _defused(table: pd.DataFrame) -> pd.DataFrame:
     def defused(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(FORMULA_STARTS) else cell
 
@@ -36,10 +53,7 @@ def to_csv(table: pd.DataFrame) -> bytes:
         defused(name): column.astype(object).map(defused) if column.dtype.kind == "O" else column
         for name, column in table.items()
     }
-    # With CR LF as the line end, a cell that holds either character is quoted.
-    text = pd.DataFrame(columns).to_csv(index=False, lineterminator="\r\n")
-    # Without the mark, Excel reads UTF-8 in the local code page.
-    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+    return pd.DataFrame(columns)
 
 
 def to_markdown(table: pd.DataFrame) -> str:

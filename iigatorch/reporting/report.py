@@ -41,3 +41,5 @@ class Report:
     """Warnings, which stand directly below the answer."""
     notes: Sequence[str] = ()
     """How the data was read."""
+    receipt: str = ""
+    """What was read, in one line before the answer."""

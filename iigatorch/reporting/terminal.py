@@ -47,6 +47,8 @@ def say(message: str, style: str = "", stderr: bool = False) -> None:
 
 
 def show_report(report: Report) -> None:
+    if report.receipt:
+        say(report.receipt)
     say(f"\n{report.answer}", "bold")
     for doubt in report.doubts[:_MOST_DOUBTS]:
         say(f"! {doubt}", "yellow")

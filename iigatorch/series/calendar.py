@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from iigatorch.core.errors import ChoiceNeeded, InputError, listing
 from iigatorch.series import fiscal
+from iigatorch.series.request import SUMMING
 from iigatorch.series.times import axis_values, labels
 
 HOUR, DAY = 3600, 86_400
@@ -155,7 +156,7 @@ class Calendar:
             raise ChoiceNeeded(
                 f"The periods are not evenly spaced: {listing(labels(self.times(ordinals[stray][:9])))} lie between "
                 "two. Correct that, or sum the rows into periods with data.frequency.",
-                {} if self.unit == "number" else {"data.frequency": "month"},
+                *([] if self.unit == "number" else SUMMING),
             )
         return periods.round().astype(np.int64)
 

@@ -10,11 +10,10 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from iigatorch.series.times import axis_values
-from iigatorch.tables.columns import folded
+from iigatorch.tables.calendar_names import month_number
+from iigatorch.tables.columns import folded, names_an_identifier
 from iigatorch.tables.frames import holds_times
-from iigatorch.tables.times import month_number
 
-_IDENTIFIER = re.compile(r"(?i:(^|[\s_.-])(id|no|nr|sku|key|uuid|ref)\.?$|^id[\s_-]|编号|单号|序号|#$)|[a-z](Id|ID)$")
 _DOCUMENT = re.compile(r"(order|invoice|receipt|transaction|ticket)([\s_-]?(number|num|code))?", re.IGNORECASE)
 _REVENUE = re.compile(r"revenue|turnover|umsatz|sales|amount|销售额|金额|收入", re.IGNORECASE)
 _SEASONS = {"winter", "spring", "summer", "autumn", "fall", "春", "夏", "秋", "冬", "春季", "夏季", "秋季", "冬季"}
@@ -32,12 +31,18 @@ DATE_PARTS = ("hour", "weekday", "quarter", "month", "day", "week", "year", "pos
 def is_identifier(column: pd.Series) -> bool:
     """By its name, or as text that is new in nearly every row."""
     name, sample = str(column.name), column[:2000].dropna()
-    if column.dtype.kind not in "iuO" or not len(sample):
+    # Whole numbers are held as floats where some are blank.
+    is_whole = column.dtype.kind == "f" and column.hasnans and not (sample % 1).any()
+    if not (column.dtype.kind in "iuO" or is_whole) or not len(sample):
         return False
     is_distinct = sample.nunique() > 0.9 * len(sample) and len(sample) >= 10
     if column.dtype.kind == "O" and is_distinct and all(isinstance(cell, str) for cell in sample):
         return True
-    return bool(_IDENTIFIER.search(name)) or (bool(_DOCUMENT.fullmatch(name)) and sample.nunique() > 2)
+    return names_an_identifier(name) or (names_a_document(name) and sample.nunique() > 2)
+
+
+def names_a_document(name: object) -> bool:
+    return bool(_DOCUMENT.fullmatch(str(name)))
 
 
 def date_part(part: str, times: pd.Index, positions: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"] | None:

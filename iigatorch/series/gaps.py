@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from iigatorch.core.errors import ChoiceNeeded, listing
 from iigatorch.series.calendar import Calendar, Ordinals
 from iigatorch.series.inference import closed_slots
-from iigatorch.series.request import Gaps
+from iigatorch.series.request import SUMMING, Gaps
 from iigatorch.series.times import labels
 
 # Up to this share of the periods, or this many, absent ones are taken to be gaps in the record.
@@ -49,7 +49,7 @@ def on_grid(
     if gaps is None and places[-1] > _SPARSEST * len(places):
         raise ChoiceNeeded(
             "The times are not evenly spaced. If the rows are orders, sum them with data.frequency=day, week or month.",
-            {"data.frequency": "month"},
+            *SUMMING,
         )
     rows = np.full(max(history, places[-1] + 1), -1)
     rows[places] = np.arange(known[0], len(target))

@@ -10,39 +10,58 @@ import pandas as pd
 
 from iigatorch.core.errors import ChoiceNeeded, InputError, note, quoted
 from iigatorch.series.drivers import is_identifier
-from iigatorch.series.request import Request
+from iigatorch.series.rates import looks_like_a_rate
+from iigatorch.series.request import FEWEST_ROWS, Request
 from iigatorch.series.time_columns import PART_NAMES
 from iigatorch.series.times import MONTH_NAME, WEEK_NAME, YEARS
+from iigatorch.tables.calendar_names import month_number
 from iigatorch.tables.columns import as_names, find_column
 from iigatorch.tables.frames import holds_times
 from iigatorch.tables.numbers import parse_number
-from iigatorch.tables.times import month_number, parse_time
+from iigatorch.tables.sheet import Sheet
+from iigatorch.tables.times import parse_time
+from iigatorch.tables.totals import mentions_a_total
 
-_YEAR_NAME = re.compile(r"year|jahr|ann[ée]e|año|^(yr|fy)$|年", re.IGNORECASE)
+_YEAR_NAME = re.compile(r"year|jahr|ann[ée]e|año|^(yr|fy|ann?o|jaar|år|rok|год)$|年", re.IGNORECASE)
 _COUNTER_NAME = re.compile(r"t|time|period|step|day|week|month|quarter|期", re.IGNORECASE)
 _CLOCK_NAME = re.compile(r"hour|time|uhrzeit|时间?", re.IGNORECASE)
 # What an amount of sales is usually called. It only decides which command to suggest.
-_SALES_NAME = re.compile(r"sales|units|quantity|qty|demand|amount|revenue|volume|销", re.IGNORECASE)
+_SALES_NAME = re.compile(
+    r"sales|units|quantity|qty|demand|amount|revenue|volume|umsatz|menge|betrag|ventes|ventas|vendas|^total$|销",
+    re.IGNORECASE,
+)
 _SAMPLE = 50
+_ROUNDING, _LARGEST_RATIO = 1e-3, 100
 _MOST_KEYS = 6
 
 
-def with_choices(table: pd.DataFrame, request: Request) -> Request:
-    """The request with a time and a target. With no target given, the series are chosen too."""
-    given = [find_column(name, table.columns, request.source) for name in _named(request)]
+def with_choices(sheet: Sheet, request: Request) -> Request:
+    """The request with a time, and a target unless it counts. With no target given, the series are chosen too."""
+    needs_target = request.target is None and not request.count
+    if request.time is not None and not needs_target:
+        return request
+    given = [find_column(name, sheet.names, request.source) for name in _named(request)]
+    # Text is slow to read in a long list of orders, where it is needed only to find a time that is written in parts.
+    kinds = {name: sheet.kind(name) for name in sheet.names}
+    skips_text = request.frequency and sheet.options and (request.time is not None or "time" in kinds.values())
+    table, _ = sheet.forgiving_frame(
+        [name for name in kinds if name in given or not (skips_text and kinds[name] == "text")]
+    )
     free, chosen = [name for name in table.columns if name not in given], dict[str, Any]()
     if request.time is None:
         chosen["time"] = _time(table, free, request.source)
         free = [name for name in free if name not in chosen["time"]]
-    if request.target is None:
-        time = chosen.get("time") or [find_column(name, table.columns) for name in as_names(request.time)]
+    time = chosen.get("time") or [find_column(name, table.columns) for name in as_names(request.time)]
+    # A fault in the times is the first thing to mend.
+    sheet.frame(time)
+    if needs_target:
+        if len(table) < FEWEST_ROWS:
+            raise InputError(f"A forecast needs at least {FEWEST_ROWS} rows, and {request.source} has {len(table)}.")
         if request.series is None and request.frequency is None and (keys := series_keys(table, time, free)):
             chosen["series"] = keys
         rest = [name for name in free if name not in chosen.get("series", [])]
-        is_summed = request.frequency or request.series or "series" in chosen or not table.duplicated(time).any()
-        chosen["target"] = _target(
-            table, rest, request.source, {} if is_summed else {"data.frequency": "month"}, chosen
-        )
+        are_orders = request.frequency or table.duplicated([*time, *chosen.get("series", []), *given]).any()
+        chosen["target"] = _target(table, rest, sheet, bool(are_orders))
     if chosen:
         note(f"Chose {', '.join(f'{quoted(names)} as the {role}' for role, names in chosen.items())}.")
     return replace(request, **chosen)
@@ -63,7 +82,7 @@ def series_keys(table: pd.DataFrame, time: list[Any], among: list[Any]) -> list[
 
 
 def _named(request: Request) -> list[Any]:
-    roles = (request.target, request.time, request.series, request.drivers, request.available)
+    roles = (request.target, request.time, request.series, request.drivers, request.available, *request.counted)
     return [name for names in roles for name in as_names(names)]
 
 
@@ -89,11 +108,13 @@ def _time(table: pd.DataFrame, among: list[Any], source: str) -> list[Any]:
     if len(found) == 1:
         return found
     if found:
-        raise ChoiceNeeded(f"{source} has several time columns: {quoted(found)}. Choose one.", {"data.time": found[0]})
+        raise ChoiceNeeded(
+            f"{source} has several time columns: {quoted(found)}. Choose one.", *({"data.time": name} for name in found)
+        )
     raise ChoiceNeeded(
         f"{source} has no column of years, months or dates. Name the one that orders the rows with data.time; "
         f"it has {quoted(table.columns, 20)}.",
-        {"data.time": among[0] if among else "NAME"},
+        *({"data.time": name} for name in among[:1]),
     )
 
 
@@ -136,28 +157,52 @@ def _part(column: pd.Series) -> str | None:
     return next((part for part, name in PART_NAMES.items() if is_small and name.search(str(column.name))), None)
 
 
-def _target(
-    table: pd.DataFrame, among: list[Any], source: str, further: dict[str, object], chosen: dict[str, list[Any]]
-) -> list[Any]:
-    amounts = [name for name in among if _is_amount(table[name])]
+def _target(table: pd.DataFrame, among: list[Any], sheet: Sheet, are_orders: bool) -> list[Any]:
+    amounts = [name for name in among if _is_amount(table[name], are_orders)]
     # Where the other columns are planned beyond its end, the target is the one that is not.
     unplanned = [name for name in amounts if pd.isna(table[name].iloc[-1]) and table[name].count() > len(table) / 2]
     found = unplanned if len(unplanned) == 1 else amounts
     if len(found) == 1:
         return found
+    if not are_orders and (parts := _parts_of_a_total(table[found])):
+        return parts
     if not found:
-        has_text_numbers = any(isinstance(cell, str) and parse_number(cell) for cell in table[among].iloc[0])
-        hint = " iigatorch.read_table reads numbers that are written as text." if has_text_numbers else ""
-        raise InputError(f"{source} has no column of amounts to forecast. It has {quoted(table.columns, 20)}.{hint}")
-    likeliest = next((name for name in found if _SALES_NAME.search(str(name))), found[-1])
-    raise ChoiceNeeded(
-        f"Name the column to forecast with data.target. {source} has {quoted(found, 20)}.",
-        {"data.target": likeliest} | {f"data.{role}": names for role, names in chosen.items()} | further,
-    )
+        message = f"{sheet.source} has no column of amounts to forecast. It has {quoted(sheet.names, 20)}."
+        if any(isinstance(cell, str) and parse_number(cell) for cell in table[among].iloc[0]) and not sheet.options:
+            message += " iigatorch.read_table reads numbers that are written as text."
+        if are_orders:
+            raise ChoiceNeeded(f"{message} To count its rows, set data.count=true.", {"data.count": True})
+        raise InputError(message)
+    named = [name for name in found if _SALES_NAME.search(str(name))]
+    options: list[Any] = list(dict.fromkeys([*named, *reversed(found)]))
+    message = f"Name the column to forecast with data.target. {sheet.source} has {quoted(found, 20)}."
+    if not named and not are_orders and _could_be_series(table[found]):
+        options, message = [found, *options], f"{message} A list of them makes each a series."
+    raise ChoiceNeeded(message, *({"data.target": option} for option in options))
 
 
-def _is_amount(column: pd.Series) -> bool:
+def _parts_of_a_total(amounts: pd.DataFrame) -> list[Any]:
+    """If one column is called a total and is the sum of the others, those are the series."""
+    for total in filter(mentions_a_total, amounts):
+        parts = amounts.drop(columns=total)
+        is_sum = np.allclose(parts.sum(axis=1), amounts[total].fillna(0), rtol=_ROUNDING)
+        # Sales and their tax also have a total, and are no series.
+        if is_sum and parts.shape[1] > 1 and not any(_SALES_NAME.fullmatch(str(name)) for name in parts):
+            return list(parts)
+    return []
+
+
+def _could_be_series(amounts: pd.DataFrame) -> bool:
+    """As a column for each product is, unlike a target beside its price and its promotions."""
+    is_rate = any(looks_like_a_rate(name, "", column.to_numpy(float)) for name, column in amounts.items())
+    are_alike = amounts.mean().max() < _LARGEST_RATIO * amounts.mean().min() and (amounts.nunique() > 2).all()
+    return bool(amounts.shape[1] > 2 and are_alike and not is_rate)
+
+
+def _is_amount(column: pd.Series, are_orders: bool) -> bool:
     if column.dtype.kind not in "iuf" or is_identifier(column) or _holds_years(column) or _part(column):
         return False
-    is_row_number = column.iloc[0] in (0, 1) and (np.diff(column) == 1).all()
-    return bool(column.count()) and not is_row_number
+    # Rows are numbered from the start, and orders from anywhere.
+    is_running = column.iloc[0] in (0, 1) and (np.diff(column) == 1).all()
+    is_running |= are_orders and np.isin(np.abs(np.diff(column)), (0, 1)).all() and 3 * column.nunique() > len(column)
+    return bool(column.count()) and not is_running

@@ -1,5 +1,6 @@
 """A user's table as rows of series, in order, with at most one row for each period."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,23 +8,45 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from iigatorch.core.errors import ChoiceNeeded, InputError, listing, note, warn
+from iigatorch.core.errors import ChoiceNeeded, InputError, listing, note, quoted, warn
 from iigatorch.series import summing
-from iigatorch.series.availability import filled_within_periods, unavailable_rows
-from iigatorch.series.blanks import blanks_mean_none
+from iigatorch.series.account import LEFT_OUT, Account, Fate
+from iigatorch.series.availability import unavailable_rows
 from iigatorch.series.bounds import outside
 from iigatorch.series.calendar import Calendar, Ordinals
-from iigatorch.series.guessing import series_keys, with_choices
+from iigatorch.series.guessing import series_keys
 from iigatorch.series.inference import infer_calendar
 from iigatorch.series.keys import Key, factorised, label_of
 from iigatorch.series.rates import looks_like_a_rate
-from iigatorch.series.request import Aggregate, Frequency, Request
+from iigatorch.series.request import SUMMING, Aggregate, Request
+from iigatorch.series.shapes import shaped
+from iigatorch.series.spellings import with_one_spelling
+from iigatorch.series.strays import stray_rows
+from iigatorch.series.summed_rows import summed_rows
 from iigatorch.series.time_columns import TimeColumns
 from iigatorch.series.times import labels
-from iigatorch.series.wide import lengthened
 from iigatorch.tables.columns import Roles, find_column
 from iigatorch.tables.frames import UNITS, as_numbers, as_target
-from iigatorch.tables.zones import repeats_at_a_clock_change, zone_name
+from iigatorch.tables.sheet import Sheet
+from iigatorch.tables.zones import repeats_at_a_clock_change
+
+OF_A_FAILED_SERIES = "its series cannot be forecast"
+_MOST_UNDATED = 0.05
+_REMOVE_THE_REPEATS = "Remove the repeats, or set data.frequency."
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What is needed to close the account, once it is known which rows and drivers are used."""
+
+    account: Account
+    rows: int
+    """Of the account's table, to which `LongTable.places` points."""
+    is_plain_sum: bool
+    """Whether the target's values are the file's own, or their sums."""
+    driver_faults: dict[Hashable, InputError]
+    other_numbers: list[Hashable]
+    """The file's columns of numbers that are neither target nor label."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +57,7 @@ class LongTable:
     """Each row's series, as an index into `keys`."""
     ordinals: Ordinals
     is_unavailable: Bool[np.ndarray, " rows"]
+    places: Int[np.ndarray, " rows"]
     keys: list[Key]
     roles: Roles
     time: TimeColumns
@@ -43,13 +67,14 @@ class LongTable:
     """As it was set, or as the rows were combined."""
     failures: dict[str, str]
     """The series that have lost their rows, each with the reason."""
+    reading: Reading
 
     @property
     def target(self) -> Any:
         return self.roles.targets[0]
 
     def rows(self, chosen: np.ndarray) -> "LongTable":
-        by_row = {name: getattr(self, name)[chosen] for name in ("owners", "ordinals", "is_unavailable")}
+        by_row = {name: getattr(self, name)[chosen] for name in ("owners", "ordinals", "is_unavailable", "places")}
         return replace(self, frame=self.frame.iloc[chosen], **by_row)
 
     def without(self, reasons: dict[int, InputError]) -> "LongTable":
@@ -71,31 +96,37 @@ def raise_first(reasons: dict[int, InputError], keys: list[Key]) -> None:
     raise error
 
 
-def long_table(table: pd.DataFrame, request: Request) -> LongTable:
-    if not len(table):
+def long_table(sheet: Sheet, request: Request) -> LongTable:
+    if not len(sheet):
         raise InputError(f"{request.source} has no rows.")
-    table, request = lengthened(table, request)
-    request = with_choices(table, request)
+    table, request, account, driver_faults, numbers = shaped(sheet, request)
     drivers = [] if request.frequency and request.drivers is None else request.drivers
     roles = Roles.resolve(table.columns, request.target, request.time, request.series, drivers, request.source)
-    if len(roles.targets) > 1:
-        raise InputError("A forecast takes one data.target at a time.")
     available = None if request.available is None else find_column(request.available, table.columns, request.source)
     if available in (*roles.targets, *roles.labels):
         raise InputError(f'data.available needs a column of its own, and "{available}" has another role.')
     roles = replace(roles, drivers=[name for name in roles.drivers if name not in (*roles.labels, available)])
-    table = _within_bounds(table, roles, request)
+    table = _within_bounds(_dated(table, roles, request, account), roles, request, account)
     owners, keys = factorised(table[roles.series])
     faults = _faulty_series(table, roles, owners) if roles.series else {}
     if faults:
-        kept = ~np.isin(owners, list(faults))
-        if not kept.any():
+        is_faulty = np.isin(owners, list(faults))
+        if is_faulty.all():
             raise_first(faults, keys)
-        table, owners = table[kept], owners[kept]
+        account.leave_out(is_faulty, OF_A_FAILED_SERIES)
+        table, owners = table[~is_faulty], owners[~is_faulty]
+    failures = {label_of(keys[owner]): str(fault) for owner, fault in faults.items()}
     time = TimeColumns.of(table, roles.time)
     times = time.read(table, request.day_first)
+    if (is_stray := stray_rows(times, request)).any():
+        account.leave_out(is_stray, "its time is far from all others")
+        table, owners, times = table[~is_stray], owners[~is_stray], times[~is_stray]
+    owners, keys = with_one_spelling(owners, keys, None if request.frequency else times)
     frame = table[roles.drivers].copy(deep=False)
     frame.insert(0, roles.targets[0], as_target(table[roles.targets[0]]))
+    if request.frequency and request.counted:
+        counted = table[find_column(request.count, table.columns)]
+        frame[roles.targets[0]] = _firsts(counted, owners, summing.period_numbers(times, request.frequency), account)
     is_unavailable = np.zeros(len(table), dtype=bool) if available is None else unavailable_rows(table[available])
     if available is not None and not is_unavailable.any():
         note(f'"{available}" is never 0, so data.available changes nothing. A blank counts as available.')
@@ -105,19 +136,41 @@ def long_table(table: pd.DataFrame, request: Request) -> LongTable:
             warn(f'"{roles.targets[0]}" looks like a rate, so its rows are averaged. To sum them, set aggregate=sum.')
             aggregate = "mean"
         aggregate = aggregate or "sum"
-        frame, owners, times, is_unavailable, calendar = _summed(
-            frame, owners, times, is_unavailable, request.frequency, aggregate
+        frame, owners, times, is_unavailable, calendar = summed_rows(
+            frame, owners, times, is_unavailable, request.frequency, aggregate, account
         )
         time = TimeColumns((time.names[0] if len(time.names) == 1 else request.frequency,), as_text=time.as_text)
     else:
         calendar = infer_calendar(times, owners)
-    ordinals = calendar.ordinals(times)
-    failures = {label_of(keys[owner]): str(fault) for owner, fault in faults.items()}
-    long = LongTable(frame, owners, ordinals, is_unavailable, keys, roles, time, calendar, unit, aggregate, failures)
-    return _without_repeats(long.rows(np.lexsort([ordinals, owners])), table)
+    ordinals, places = calendar.ordinals(times), np.arange(len(frame))
+    is_plain_sum = aggregate != "mean" and available is None
+    reading = Reading(account, len(frame), is_plain_sum, driver_faults, [name for name in numbers if name != available])
+    long = LongTable(
+        frame, owners, ordinals, is_unavailable, places, keys, roles, time, calendar, unit, aggregate, failures, reading
+    )
+    return _without_repeats(long.rows(np.lexsort([ordinals, owners])), sheet, table)
 
 
-def _within_bounds(table: pd.DataFrame, roles: Roles, request: Request) -> pd.DataFrame:
+def _dated(table: pd.DataFrame, roles: Roles, request: Request, account: Account) -> pd.DataFrame:
+    """A few orders without a date need not stop a forecast. Elsewhere an empty time is its series' fault."""
+    lacks_it = table[roles.time].isna().any(axis=1).to_numpy()
+    if not (request.frequency and 0 < lacks_it.mean() <= _MOST_UNDATED):
+        return table
+    warn(f"Left out, since {quoted(roles.time)} is empty: row {listing(table.index[lacks_it], 5)}.")
+    account.leave_out(lacks_it, "it has no time")
+    return table[~lacks_it]
+
+
+def _firsts(counted: pd.Series, owners: np.ndarray, periods: np.ndarray, account: Account) -> np.ndarray:
+    """1 for each value's first row in its series and period, so that their sum counts the distinct values."""
+    is_blank = counted.isna().to_numpy()
+    is_repeat = pd.DataFrame({"owner": owners, "period": periods, "value": counted.array}).duplicated().to_numpy()
+    account.settle(is_blank, Fate(LEFT_OUT, f'"{counted.name}" is blank'))
+    account.settle(is_repeat, Fate(LEFT_OUT, f'its "{counted.name}" is already counted in that period'))
+    return (~is_blank & ~is_repeat).astype(float)
+
+
+def _within_bounds(table: pd.DataFrame, roles: Roles, request: Request, account: Account) -> pd.DataFrame:
     """If the table ends in a plan, the rows after `until` join that, so that their drivers stay known."""
     if request.since is None and request.until is None:
         return table
@@ -127,11 +180,12 @@ def _within_bounds(table: pd.DataFrame, roles: Roles, request: Request) -> pd.Da
     time = TimeColumns.of(dated, roles.time)
     times = time.read(dated, request.day_first)
     is_early[has_time], is_late[has_time] = outside(times, request, time.parts == ("week code",))
-    if not dated[target][(times == times.max()).to_numpy()].isna().all():
-        return table[~is_early & ~is_late]
-    table = table.copy(deep=False)
-    table[target] = table[target].mask(is_late)
-    return table[~is_early]
+    account.settle(is_late, Fate(LEFT_OUT, "after data.until"))
+    if dated[target][(times == times.max()).to_numpy()].isna().all():
+        table = table.copy(deep=False)
+        table[target], is_late = table[target].mask(is_late), np.zeros_like(is_late)
+    account.leave_out(is_early | is_late, "before data.since")
+    return table[~is_early & ~is_late]
 
 
 def _faulty_series(table: pd.DataFrame, roles: Roles, owners: np.ndarray) -> dict[int, InputError]:
@@ -153,58 +207,7 @@ def _faulty_series(table: pd.DataFrame, roles: Roles, owners: np.ndarray) -> dic
     return faults
 
 
-def _summed(
-    frame: pd.DataFrame,
-    owners: np.ndarray,
-    times: pd.Series,
-    is_unavailable: Bool[np.ndarray, " rows"],
-    frequency: Frequency,
-    aggregate: Aggregate,
-) -> tuple[pd.DataFrame, np.ndarray, pd.Series, Bool[np.ndarray, " periods"], Calendar]:
-    """The first column is the target. Drivers become their means, or their commonest text."""
-    numbers, values = summing.period_numbers(times, frequency), frame.iloc[:, 0].to_numpy()
-    known = np.isfinite(values)
-    if not known.any():
-        raise InputError(f'"{frame.columns[0]}" is blank in every row.')
-    zone = zone_name(pd.DatetimeIndex(times)) if frequency == "hour" and times.dtype.kind == "M" else None
-    in_first, in_last = np.zeros((2, len(frame)), dtype=bool)
-    in_first[known], in_last[known] = summing.partial_ends(times[known], numbers[known], frequency)
-    if blank := int((~known & (numbers < numbers[known].max())).sum()):
-        warn(f'"{frame.columns[0]}" is blank in {blank:,} rows, which add nothing to their {frequency}.')
-    # The rest of a partial last period may be planned, and then it is the first to forecast.
-    is_planned = (~known & (numbers >= numbers[known].max())).any()
-    kept = ~in_first & (~in_last | is_planned)
-    if not (known & ~in_first & ~in_last).any():
-        raise InputError(f"The data covers no whole {frequency}. Choose a shorter data.frequency.")
-    span = np.ptp(numbers) + 1
-    groups = (owners * span + numbers - numbers.min())[kept]
-    values = np.where(in_last, np.nan, values)[kept]
-    if is_unavailable.any():
-        values, is_lacking = filled_within_periods(values, is_unavailable[kept], groups)
-    by_period = pd.Series(values).groupby(groups)
-    sums = by_period.mean() if aggregate == "mean" else by_period.sum(min_count=1)
-    is_unavailable = is_lacking if is_unavailable.any() else np.zeros(len(sums), dtype=bool)
-    summed = pd.DataFrame({frame.columns[0]: sums} | means_by(frame.iloc[kept, 1:], groups))
-    owners, places = np.divmod(sums.index.to_numpy(), span)
-    starts = summing.period_times(places + numbers.min(), frequency)
-    calendar = replace(infer_calendar(starts, owners, summing.STEPS[frequency]), zone=zone)
-    return summed.reset_index(drop=True), owners, starts, is_unavailable, calendar
-
-
-def means_by(drivers: pd.DataFrame, groups: np.ndarray) -> dict[Any, pd.Series]:
-    """Each driver's mean in each group, or its commonest text."""
-    means = {}
-    for name, column in drivers.items():
-        if column.dtype.kind in "biuf":
-            values = pd.Series(as_numbers(column))
-            means[name] = (values.fillna(0.0) if blanks_mean_none(column) else values).groupby(groups).mean()
-        else:
-            counts = pd.DataFrame({"group": groups, "text": column.to_numpy()}).value_counts(dropna=False)
-            means[name] = counts.reset_index().drop_duplicates("group").set_index("group")["text"].sort_index()
-    return means
-
-
-def _without_repeats(long: LongTable, table: pd.DataFrame) -> LongTable:
+def _without_repeats(long: LongTable, sheet: Sheet, table: pd.DataFrame) -> LongTable:
     """The hour that a clock change repeats becomes the mean of its two rows. Any other repeat is a fault."""
     calendar = long.calendar
     second = 1 + np.flatnonzero((np.diff(long.owners) == 0) & (np.diff(long.ordinals) == 0))
@@ -219,28 +222,37 @@ def _without_repeats(long: LongTable, table: pd.DataFrame) -> LongTable:
             frame, values = long.frame.copy(), long.frame[long.target].to_numpy()
             frame.iloc[merged - 1, 0] = pd.DataFrame([values[merged - 1], values[merged]]).mean().to_numpy()
             kept = np.delete(np.arange(len(frame)), merged)
-            return _without_repeats(replace(long, frame=frame).rows(kept), table)
+            places = np.arange(long.reading.rows)
+            places[long.places[merged]] = long.places[merged - 1]
+            long.reading.account.move(places)
+            long = replace(long, frame=frame, reading=replace(long.reading, is_plain_sum=False))
+            return _without_repeats(long.rows(kept), sheet, table)
     owners = np.unique(long.owners[second]).tolist()
     # Where every series repeats, the table has another shape than we were told.
     is_general = len(owners) == len(np.unique(long.owners))
-    remedy, settings = (
-        _remedy_for_repeats(long, table) if is_general else ("Remove the repeats, or set data.frequency.", {})
-    )
+    remedy, options = _remedy_for_repeats(long, sheet, table, len(second)) if is_general else (_REMOVE_THE_REPEATS, [])
     reasons: dict[int, InputError] = {}
     for owner, rows in zip(owners, np.split(second, 1 + np.flatnonzero(np.diff(long.owners[second]))), strict=True):
         repeated = listing(labels(calendar.times(np.unique(long.ordinals[rows]))), 4)
-        reasons[owner] = ChoiceNeeded(f"These periods appear more than once: {repeated}. {remedy}", settings)
+        reasons[owner] = ChoiceNeeded(f"These periods appear more than once: {repeated}. {remedy}", *options)
     return long.without(reasons)
 
 
-def _remedy_for_repeats(long: LongTable, table: pd.DataFrame) -> tuple[str, dict[str, object]]:
+def _remedy_for_repeats(
+    long: LongTable, sheet: Sheet, table: pd.DataFrame, repeats: int
+) -> tuple[str, list[dict[str, object]]]:
     roles = long.roles
     if keys := series_keys(table, roles.labels, roles.drivers):
-        return "The table holds several series; name their columns with data.series.", {
-            "data.series": [*roles.series, *keys]
-        }
+        series = [name for name in (*roles.series, *keys) if name in sheet.names]
+        return "The table holds several series; name their columns with data.series.", [{"data.series": series}]
+    # Summing would count twice what overlapping exports share.
+    if long.calendar.unit in ("month", "number") or long.calendar.is_weekly:
+        if sheet.grid.parts is not None:
+            return "If each file or sheet is a series, set data.series=file. If they overlap, remove the repeats.", []
+        if 2 * table.duplicated().sum() > repeats:
+            return "Most are whole rows that come twice. Remove the repeats.", []
     return (
         "If the rows are orders, sum them with data.frequency=day, week or month. If they are several series, "
         "name their column with data.series.",
-        {"data.frequency": "year" if long.calendar.unit == "number" else "month"},
+        [{"data.frequency": "year"}] if long.calendar.unit == "number" else SUMMING,
     )

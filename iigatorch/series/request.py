@@ -1,11 +1,15 @@
 """What the user has said about a table of series."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 Frequency = Literal["hour", "day", "week", "month", "quarter", "year"]
 Gaps = Literal["zero", "unknown"]
 Aggregate = Literal["sum", "mean"]
+FEWEST_ROWS = 3
+SUMMING: list[dict[str, object]] = [{"data.frequency": frequency} for frequency in ("month", "week", "day")]
+"""The settings to try for a list of orders."""
 
 
 @dataclass(frozen=True)
@@ -24,3 +28,10 @@ class Request:
     available: Any = None
     since: Any = None
     until: Any = None
+    count: Any = None
+    where: Mapping[str, Any] | None = None
+
+    @property
+    def counted(self) -> list[Any]:
+        """The column whose distinct values are counted, if there is one."""
+        return [] if self.count is None or isinstance(self.count, bool) else [self.count]

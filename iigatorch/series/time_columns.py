@@ -10,9 +10,10 @@ import pandas as pd
 
 from iigatorch.core.errors import InputError, quoted
 from iigatorch.series.times import WEEK_NAME, YEARS, are_week_codes, as_time, labels, mondays, require_filled
+from iigatorch.tables.calendar_names import month_number
 from iigatorch.tables.columns import find_column
 from iigatorch.tables.frames import as_labels, holds_times
-from iigatorch.tables.times import month_number, parse_time
+from iigatorch.tables.times import parse_time
 
 PART_NAMES = {
     "quarter": re.compile(r"quart|qtr|^q$|季", re.IGNORECASE),

@@ -9,11 +9,12 @@ import pandas as pd
 from iigatorch.core.errors import InputError, listing, warn
 from iigatorch.tables.cells import Column
 from iigatorch.tables.frames import holds_times
+from iigatorch.tables.times import EXCEL_DAYS, EXCEL_EPOCH
 
 YEARS = (1800, 2200)
 WEEK_NAME = re.compile(r"week|woche|semaine|semana|(?<![a-z])(wk|kw|cw)|ww|周", re.IGNORECASE)
 MONTH_NAME = re.compile(r"month|monat|mois|(?<![a-z])(mon|mth|mes)(?![a-z])|mm|period|date|月", re.IGNORECASE)
-_EXCEL_DAYS = (20_000, 80_000)
+_DOTTED_MONTH = re.compile(r"[01]\d\.[12]\d{3}")
 _SIX_DIGITS, _EIGHT_DIGITS = (1900_01, 2200_00), (1900_01_01, 2200_00_00)
 
 
@@ -23,7 +24,8 @@ def as_time(values: pd.Series, day_first: bool | None = None) -> pd.Series:
     if values.dtype.kind not in "iuf" and not holds_times(values):
         texts = values.astype(object).map(lambda cell: str(cell).strip(), na_action="ignore")
         numbers = pd.to_numeric(texts, errors="coerce")
-        values = numbers if numbers.count() == texts.count() else Column(name, texts, "The table").times(day_first)
+        are_numbers = numbers.count() == texts.count() and not all(map(_DOTTED_MONTH.fullmatch, texts.dropna()))
+        values = numbers if are_numbers else Column(name, texts, "The table").times(day_first)
     require_filled(values.replace([np.inf, -np.inf], np.nan) if values.dtype.kind == "f" else values, name)
     return (_dates_in_numbers(values.rename(name)) if values.dtype.kind in "iuf" else values).rename(name)
 
@@ -58,8 +60,8 @@ def mondays(years: pd.Series, weeks: pd.Series, name: object) -> pd.Series:
 def _dates_in_numbers(values: pd.Series) -> pd.Series:
     """20210731, 202107, 202127, and Excel's count of days."""
     values = values.astype("int64" if (values % 1 == 0).all() else "float64")
-    if values.between(*_EXCEL_DAYS).all():
-        return (pd.Timestamp("1899-12-30") + pd.to_timedelta(values, unit="D")).dt.round("s")
+    if values.between(*EXCEL_DAYS).all():
+        return (pd.Timestamp(EXCEL_EPOCH) + pd.to_timedelta(values, unit="D")).dt.round("s")
     if are_week_codes(values):
         return mondays(values // 100, values % 100, values.name)
     for form, span in (("%Y%m%d", _EIGHT_DIGITS), ("%Y%m", _SIX_DIGITS)):

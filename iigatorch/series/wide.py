@@ -1,56 +1,161 @@
 """Wide sheets, which have times across the top, as tables with one row for each time."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from iigatorch.core.errors import InputError, note, quoted, suggestion
+from iigatorch.core.errors import InputError, note, quoted, suggestion, warn
+from iigatorch.series.account import LEFT_OUT, USED, Account, Fate
 from iigatorch.series.request import Request
 from iigatorch.series.times import as_time
-from iigatorch.tables.columns import as_names, find_column, folded, matching_columns
+from iigatorch.series.total_rows import adding_up
+from iigatorch.tables.columns import as_names, find_column, folded, matching_columns, unused_name
 from iigatorch.tables.frames import UNITS, as_labels, as_numbers
-from iigatorch.tables.time_headers import FEWEST_TIMES, names_a_time
+from iigatorch.tables.sheet import Sheet
+from iigatorch.tables.time_headers import FEWEST_TIMES, kind_of_time, part_of_a_year
+from iigatorch.tables.totals import mentions_a_total
+
+# So many columns of numbers, or this share of them, may describe the rows.
+_FEW_COLUMNS, _FEW_SHARE = 4, 0.2
 
 
 def time_names(columns: Sequence[Hashable], request: Request) -> list[Hashable]:
-    """The columns that are times, if the table is a wide sheet; otherwise none."""
-    if any(matching_columns(name, columns) for name in (*as_names(request.target), *as_names(request.time))):
+    """The columns that are times, if the table is a wide sheet; otherwise none. Of several kinds, the commonest."""
+    named = [
+        match
+        for name in (*as_names(request.target), *as_names(request.time))
+        for match in matching_columns(name, columns)
+    ]
+    if named:
         return []
-    found = [name for name in columns if names_a_time(str(name))]
+    by_kind = defaultdict(list)
+    for name in columns:
+        part = part_of_a_year(name)
+        by_kind[part[0] if part else kind_of_time(name)].append(name)
+    by_kind.pop(None, None)
+    found = max(by_kind.values(), key=len, default=[])
     return found if len(found) >= FEWEST_TIMES else []
 
 
-def lengthened(table: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, Request]:
+def lengthened(sheet: Sheet, request: Request) -> tuple[pd.DataFrame, Request, Account]:
     """Each row is a series, unless the target names a row: then rows are indicators, and become columns."""
-    columns = time_names(list(table.columns), request)
-    if not columns:
-        return table, request
-    others = [name for name in table.columns if name not in columns]
+    columns = time_names(sheet.names, request)
+    others = [name for name in sheet.names if name not in columns]
     series = [find_column(name, others, request.source) for name in as_names(request.series)]
-    values = np.column_stack([as_numbers(table[name]) for name in columns])
     # Statistics offices leave whole rows empty, and planners use such rows as headings.
-    table, values = table[np.isfinite(values).any(axis=1)], values[np.isfinite(values).any(axis=1)]
-    times = as_time(pd.Series([str(name) for name in columns], name="header"), request.day_first)
-    labels = [name for name in others if name in series or _is_label(table[name], is_first=name == others[0])]
-    if ignored := [name for name in others if name not in labels]:
-        note(f"Left out, since they are neither times nor labels: {quoted(ignored)}.")
+    sheet = sheet.without(np.isnan(_numbers(sheet, columns)).all(axis=1), "it has no numbers")
+    if not len(sheet):
+        raise InputError(f"{request.source} has times across the top, and no numbers below them.")
+    values, (table, _) = _numbers(sheet, columns), sheet.forgiving_frame(others)
+    times, in_rows = _times(table, columns, request)
+    labels = [
+        name for name in others if name in series or (name != in_rows and _is_label(table[name], name == others[0]))
+    ]
+    unused = _unused_columns(sheet, columns, [name for name in others if name not in (*labels, in_rows)], request)
     indicator = _indicator_column(table, [name for name in labels if name not in series], request)
-    series = series or _identifying(table, [name for name in labels if name != indicator], indicator)
-    time = _unused(str(next(iter(as_names(request.time)), "year" if times.dtype.kind == "i" else "time")), others)
-    long = table[series].iloc[np.repeat(range(len(table)), len(times))]
-    long[time] = times.array[np.tile(range(len(times)), len(table))]
-    units = set(table.attrs.get(UNITS, {}).values())
+    parts = sheet.grid.parts
+    series = series or _identifying(
+        table, [name for name in labels if name != indicator], indicator, parts is not None or in_rows is not None
+    )
+    time = unused_name(str(next(iter(as_names(request.time)), "year" if times.dtype.kind == "i" else "time")), labels)
+    rows, values = np.repeat(range(len(table)), len(columns)), values.ravel()
+    long = table[series].iloc[rows]
+    long[time] = times.array
+    if parts is not None:
+        # Each file or sheet has only its own periods.
+        is_own = pd.DataFrame(np.isfinite(values).reshape(len(table), -1)).groupby(parts.codes).transform("any")
+        long, rows, values = (own[is_own.to_numpy().ravel()] for own in (long, rows, values))
     if indicator is not None:
-        names = np.repeat(as_labels(table[indicator]).to_numpy(), len(times))
-        return _by_indicator(long, names, values.ravel(), request), replace(request, time=time, series=series or None)
-    target = _unused(str(request.target or "value"), [*series, time])
-    long[target] = values.ravel()
-    long.attrs = {UNITS: {target: units.pop()}} if len(units) == 1 else {}
-    note(f"{request.source} has times across the top, so each row is a series.")
-    return long, replace(request, target=target, time=time, series=series or None)
+        names = as_labels(table[indicator]).to_numpy()[rows]
+        long, rows = _by_indicator(long, names, values, rows, request)
+        target = find_column(as_names(request.target)[0], long.columns)
+        account = Account(sheet, columns, rows, long[target].to_numpy())
+        account.add(Fate(USED, "rows of other indicators, which may be drivers"), len(table) - len(np.unique(rows)))
+        request = replace(request, time=time, series=series or None)
+    else:
+        target, units = (
+            unused_name(str(request.target or "value"), [*series, time]),
+            set(sheet.frame(columns).attrs.get(UNITS, {}).values()),
+        )
+        long[target], long.attrs = values, {UNITS: {target: units.pop()}} if len(units) == 1 else {}
+        note(f"{request.source} has times across the top{'' if in_rows else ', so each row is a series'}.")
+        account, request = (
+            Account(sheet, [*columns, *unused], rows, values),
+            replace(request, target=target, time=time, series=series or None),
+        )
+    for name, reason in unused.items():
+        account.add(Fate(LEFT_OUT, reason), 0, np.nansum(sheet.numbers(name)))
+    return long, request, account
+
+
+def _numbers(sheet: Sheet, columns: Sequence[Hashable]) -> Float[np.ndarray, "rows columns"]:
+    table = sheet.frame(columns)
+    return np.column_stack([as_numbers(table[name]) for name in columns])
+
+
+def _times(table: pd.DataFrame, columns: list[Hashable], request: Request) -> tuple[pd.Series, Hashable | None]:
+    """Of each cell, row by row. In a grid of years by months, also the column that holds the other half."""
+    header = pd.Series([str(name) for name in columns], name="header")
+    lacks_years = part_of_a_year(columns[0]) is not None
+    for name, column in table.items():
+        cells = as_labels(column).map(str).to_numpy()[:, None]
+        years, parts = (cells, header.to_numpy()[None]) if lacks_years else (header.to_numpy()[None], cells)
+        if all(kind_of_time(year) == "year" for year in years.flat) and all(map(part_of_a_year, parts.flat)):
+            years, parts = (part.ravel() for part in np.broadcast_arrays(years, parts))
+            grid = pd.DataFrame({"year": years, "part": parts})
+            _require_calendar_order([part_of_a_year(part) or "" for part in pd.unique(parts)], request)
+            texts = grid["year"].str.extract(r"(\d{4})")[0] + grid["part"].map(part_of_a_year)
+            return as_time(texts.rename("header")), name
+    if lacks_years:
+        raise InputError(
+            f"{request.source} has {quoted(columns, 3)} across the top, and no year for them. Put each year above "
+            "its first month, or in a column of its own."
+        )
+    return pd.Series(as_time(header, request.day_first).array[np.tile(range(len(header)), len(table))]), None
+
+
+def _require_calendar_order(parts: list[str], request: Request) -> None:
+    """A year that runs from April to March would put January before the April that it follows."""
+    ordered = sorted(parts)
+    if any(parts == ordered[start:] + ordered[:start] for start in range(1, len(parts))):
+        raise InputError(
+            f"In {request.source}, the year does not start with its first month, so it may be a fiscal year. "
+            "Put the months of each calendar year together."
+        )
+
+
+def _unused_columns(
+    sheet: Sheet, times: list[Hashable], others: list[Hashable], request: Request
+) -> dict[Hashable, str]:
+    """Why each is left out. Too many that are no totals mean that the header was not understood."""
+    if not others:
+        return {}
+    names = [name for name in sheet.names if name in others or name in times]
+    unnamed = [name for name in names if not mentions_a_total(name)]
+    values = np.nan_to_num(np.array([sheet.numbers(name) for name in unnamed]))
+    sums = set(compress(unnamed, adding_up(values, np.array([name in others for name in unnamed]))))
+    totals = [name for name in others if name in sums or mentions_a_total(name)]
+    unknown = [name for name in others if name not in totals]
+    if totals:
+        note(f"Left out as totals of other columns: {quoted(totals)}.")
+    inside = [name for name in unknown if names.index(times[0]) < names.index(name) < names.index(times[-1])]
+    if request.drivers is None and (len(inside) > 1 or len(unknown) > max(_FEW_COLUMNS, _FEW_SHARE * len(names))):
+        raise InputError(
+            f"{request.source} has times across the top, but not above {len(unknown)} of its {len(names)} columns of "
+            f"numbers: {quoted(unknown, 5)}. Write their times as the others are, such as 2021-07. If they hold "
+            "something else, set data.drivers=[]."
+        )
+    if unknown:
+        (warn if inside else note)(f"Left out, since they are neither times nor labels: {quoted(unknown)}.")
+    return dict.fromkeys(totals, "a total of other columns") | {
+        name: f'the column "{name}" is no time' for name in unknown
+    }
 
 
 def _is_label(column: pd.Series, is_first: bool) -> bool:
@@ -79,27 +184,28 @@ def _is_unique(table: pd.DataFrame, names: list[Any]) -> bool:
     return bool(names) and not table.duplicated([find_column(name, table.columns) for name in names]).any()
 
 
-def _identifying(table: pd.DataFrame, labels: list[Any], indicator: Any) -> list[Any]:
+def _identifying(table: pd.DataFrame, labels: list[Any], indicator: Any, may_repeat: bool) -> list[Any]:
     """The first labels that tell the rows apart. One that only repeats another, as a code does a name, adds nothing."""
     chosen = [] if indicator is None else [indicator]
     for name in labels:
         if len(table.drop_duplicates([*chosen, name])) > (len(table.drop_duplicates(chosen)) if chosen else 1):
             chosen.append(name)
     found = [name for name in chosen if name != indicator]
-    if len(table) > 1 and not chosen:
+    if len(table) > 1 and not chosen and not may_repeat:
         raise InputError("The rows of the wide sheet have no labels. Add a column that names each series.")
     return found
 
 
-def _by_indicator(long: pd.DataFrame, names: np.ndarray, values: np.ndarray, request: Request) -> pd.DataFrame:
+def _by_indicator(
+    long: pd.DataFrame, names: np.ndarray, values: np.ndarray, rows: np.ndarray, request: Request
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """And the sheet's row that holds each row's target."""
     index = pd.MultiIndex.from_arrays([*(long[key] for key in long.columns), names])
     if index.has_duplicates:
         repeated = dict.fromkeys(names[index.duplicated()])
         raise InputError(
             f"{request.source} has more than one row {quoted(repeated)}. Tell them apart with data.series."
         )
-    return pd.Series(values, index).unstack()[list(dict.fromkeys(names))].reset_index()
-
-
-def _unused(name: str, taken: Sequence[Hashable]) -> str:
-    return _unused(f"{name}_", taken) if name in taken else name
+    table = pd.Series(values, index).unstack()[list(dict.fromkeys(names))]
+    origins = pd.Series(rows, index).unstack()[find_column(as_names(request.target)[0], table.columns)]
+    return table.reset_index(), origins.ffill().bfill().to_numpy(int)

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from iigatorch.core.errors import InputError, warn
+from iigatorch.tables.calendar_names import english_month
 from iigatorch.tables.numbers import MISSING, MISSING_TEXT, Number, parse_number
 from iigatorch.tables.rows import UNCALCULATED, Cell, as_text, is_value
-from iigatorch.tables.times import as_times, parse_time
+from iigatorch.tables.times import as_times, parse_time, serial_date
 
 _SAMPLE_CELLS = 500
 _MANY_TIMES = 20_000
@@ -42,8 +43,11 @@ class Column:
         if 2 * len(values) < len(sample):
             return "text"
         texts = [cell for cell in values if isinstance(cell, str)]
-        if 2 * sum(not parse_number(cell) for cell in texts) > len(values):
-            return "time"
+        # 01.2021 is a month, though 10.2021 could be a number.
+        times = [cell for cell in texts if not parse_number(cell) or (cell.startswith("0") and parse_time(cell))]
+        serials = sum(serial_date(as_text(cell)) is not None for cell in values)
+        if 2 * len(times) > len(values) or (len(times) > max(1, serials / 10) and len(times) + serials == len(values)):
+            return "text" if _are_numbered_names(times) else "time"
         # Leading zeros, or more digits than a float holds, mark an identifier.
         is_code = any(map(CODE.fullmatch, texts)) and all(cell.isdigit() for cell in texts)
         return "text" if is_code else "number"
@@ -68,7 +72,7 @@ class Column:
             return found
         places = [place for place, cell in enumerate(self._cells) if not _is_missing(cell)]
         cells = [as_text(self._cells[place]) for place in places]
-        parsed = [parse_time(cell) for cell in cells]
+        parsed = [parse_time(cell) or serial_date(cell) for cell in cells]
         if None in parsed:
             remedy = "Write times such as 2021, 2021Q3, 2021-07 or 2021-07-31."
             raise self._bad_cell(places[parsed.index(None)], "is not a date or period", remedy)
@@ -77,7 +81,7 @@ class Column:
 
     def numbers(self, given: str | None, marks_in_file: Iterable[str], delimiter: str | None) -> pd.Series:
         mark = given or self.proven_mark or self._unproven_mark(marks_in_file, delimiter)
-        values = np.array([getattr(number, mark) if number else np.nan for number in self._numbers], dtype=float)
+        values = self._values(mark)
         for place in np.flatnonzero(np.isnan(values)).tolist():
             if not _is_missing(self._cells[place]):
                 raise self._bad_cell(
@@ -92,6 +96,17 @@ class Column:
             raise self._bad_cell(second, f'has another unit than "{as_text(self._cells[first])}"')
         self.unit = max(units, default="")
         return whole_if_possible(self._spread(pd.Index(values)))
+
+    def numbers_or_blanks(self, mark: str) -> np.ndarray:
+        return np.append(self._values(mark), np.nan)[self._codes]
+
+    @property
+    def labels(self) -> tuple[np.ndarray, list[Cell]]:
+        """Each row's cell as a code, which is −1 for a blank, and the distinct cells."""
+        return self._codes, self._cells
+
+    def _values(self, mark: str) -> np.ndarray:
+        return np.array([getattr(number, mark) if number else np.nan for number in self._numbers], dtype=float)
 
     def _dates_with_clocks(self, day_first: bool | None) -> pd.Series | None:
         """Nearly every order has its own time, but few have their own date or their own time of day."""
@@ -164,6 +179,12 @@ def whole_if_possible(numbers: pd.Series) -> pd.Series:
     values = numbers.to_numpy()
     is_whole = all(np.all((part == np.round(part)) & (np.abs(part) < 2**53)) for part in (values[:100], values))
     return numbers.astype("int64") if is_whole else numbers
+
+
+def _are_numbered_names(cells: list[str]) -> bool:
+    """Gen 10 and Gen 11 are more likely products than two Januaries in Italian."""
+    words = {match and match[1].casefold() for match in (re.fullmatch(r"([^\W\d]+)\W*\d\d", cell) for cell in cells)}
+    return len(words) == 1 and (word := words.pop()) is not None and not english_month(word)
 
 
 def _stripped(cell: Cell) -> Cell:

@@ -11,6 +11,16 @@ import pandas as pd
 from iigatorch.core.errors import InputError, quoted, suggestion
 from iigatorch.core.formats import FORMULA_STARTS
 
+_IDENTIFIER = re.compile(
+    r"(?i:(^|[\s_.-])(id|no|nr|sku|key|uuid|ref|code|zip|plz|ean|upc|gtin|phone)\.?$|^id[\s_-]|编号|单号|序号|#$"
+    r"|(member|customer|client|account|card|item|product|article|part|store|kunden|artikel)[\s_-]?(num|number|nummer)$"
+    r"|(post|zip|bar|stock)code$|^(member|customer|client)$)|[a-z](Id|ID|No)$"
+)
+
+
+def names_an_identifier(name: object) -> bool:
+    return bool(_IDENTIFIER.search(str(name)))
+
 
 def folded(name: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", without_guard(str(name))).split()).casefold()
@@ -24,6 +34,11 @@ def without_guard(text: str) -> str:
 def as_names(names: Any) -> list[Any]:
     """None, one name or several, as a list."""
     return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+def unused_name(name: str, taken: Iterable[Hashable]) -> str:
+    taken = list(taken)
+    return unused_name(f"{name}_", taken) if name in taken else name
 
 
 def matching_columns(name: object, columns: Iterable[Hashable]) -> list[Hashable]:

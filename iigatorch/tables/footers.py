@@ -5,10 +5,8 @@ import re
 
 from iigatorch.tables.numbers import parse_number
 from iigatorch.tables.rows import Cell, Row, is_value, is_word
+from iigatorch.tables.totals import is_total
 
-TOTAL = re.compile(
-    r"(grand |sub ?-?)?totals?|sum|summe|gesamt|insgesamt|average|mean|[合总小共] *计|总和|平均值?|итого", re.I
-)
 _NOTE = re.compile(r"[*#†]|(data )?sources?\b|notes?\b|quelle\b|注|备注|说明|(数据|资料)?来源", re.I)
 _SAMPLE_ROWS = 100
 # Totals are printed rounded, and so are the rows that they add up.
@@ -36,10 +34,6 @@ def is_footer(row: Row, body: list[Row], valued: set[int]) -> bool:
         return False
     is_note = bool(_NOTE.match(label))
     return (is_note and bool({":", "："} & set(label))) or (not has_values and (is_note or len(row.filled) == 1))
-
-
-def is_total(label: str) -> bool:
-    return bool(TOTAL.fullmatch(re.sub(r"\(.*\)|[:：]", "", label).strip()))
 
 
 def _adds_up(row: Row, body: list[Row], valued: set[int], all_columns: bool) -> bool:

@@ -5,20 +5,21 @@ import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from iigatorch.core.errors import InputError, listing, warn
+from iigatorch.core.errors import InputError, listing, note, warn
 from iigatorch.core.limits import require_table_size
 from iigatorch.tables.cells import CODE
 from iigatorch.tables.columns import matching_columns
 from iigatorch.tables.delimited import SPACES, find_delimiter, split_rows
-from iigatorch.tables.footers import is_total
 from iigatorch.tables.layout import Layout, find_layout
 from iigatorch.tables.numbers import MISSING, is_plain_number
 from iigatorch.tables.options import ReadOptions
 from iigatorch.tables.rows import Row
+from iigatorch.tables.totals import is_total
 
 LARGE_TEXT = 1_000_000
 """Above this many characters, the layout comes from the two ends of a text and pandas parses the body."""
@@ -28,23 +29,29 @@ _UNLIKE_A_NUMBER = re.compile(r"^(?!true$|false$|[-+]?inf).*([^-+.\de]|\d-\d)", 
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
 
+class Aside(NamedTuple):
+    """Rows that are no part of the table."""
+
+    reason: str
+    cells: pd.DataFrame
+
+
 @dataclass(frozen=True)
 class Grid:
     cells: pd.DataFrame
     """Indexed by row number. A column that pandas has already read as numbers or dates has that type."""
     delimiter: str | None = None
+    aside: tuple[Aside, ...] = ()
+    parts: pd.Categorical | None = None
+    """Each row's file or sheet, if there are several."""
 
 
 def grid_from_rows(rows: list[Row], options: ReadOptions, source: str, delimiter: str | None = None) -> Grid:
     layout = find_layout(rows, options.header, source)
     if delimiter:
         _check_widths(layout, source)
-    columns = {name: [row.cell(place) for row in layout.body] for place, name in layout.names(source).items()}
-    _report_left_out(layout.left_out, source)
-    last = layout.body[-1]
-    if is_total(label := str(last.filled[0])) and not any(label in row.cells for row in layout.body[:-1]):
-        warn(f'{source}, row {last.number}: "{label}" is not the sum of the rows above it, so it was kept as data.')
-    return Grid(pd.DataFrame(columns, index=[row.number for row in layout.body], dtype=object), delimiter)
+    names = layout.names(source)
+    return Grid(_cells_of(layout.body, names), delimiter, _set_aside(layout, names, source))
 
 
 def grid_from_text(text: str, options: ReadOptions, source: str, file: Path | None) -> Grid:
@@ -71,6 +78,8 @@ def _large_grid(
     ends = [*split_rows(head, delimiter, source), *split_rows(tail, delimiter, source, lines - tail.count("\n") + 1)]
     layout = find_layout(ends, options.header, source)
     names, first, last = layout.names(source), layout.body[0], layout.body[-1]
+    if layout.repeated:
+        return None
     # Whether a row adds up to a total cannot be told from the two ends alone.
     if (label := str(last.cell(min(names)))) == "" or is_total(label) or len(first.cells) != max(names) + 1:
         return None
@@ -108,8 +117,7 @@ def _large_grid(
     for place in names.keys() - numeric:
         if names[place] not in as_text and all(map(_ISO_TIME.fullmatch, samples[place])):
             cells[place] = _as_dates(cells[place])
-    _report_left_out(layout.left_out, source)
-    return Grid(cells.rename(columns=names), delimiter)
+    return Grid(cells.rename(columns=names), delimiter, _set_aside(layout, names, source))
 
 
 def _parsed(
@@ -137,9 +145,9 @@ def _as_dates(column: pd.Series) -> pd.Series:
 
 
 def _are_plain(cells: list[str], delimiter: str, options: ReadOptions) -> bool:
-    """Whether pandas reads these as we would: no 007, and no 1.234 that may be a thousand and more."""
+    """Whether pandas reads these as we would: no 007 or 01.2021, and no 1.234 that may be a thousand and more."""
     known = [cell for cell in cells if cell.casefold() not in MISSING]
-    if not known or not all(map(is_plain_number, known)) or any(map(CODE.fullmatch, known)):
+    if not known or not all(map(is_plain_number, known)) or any(map(CODE.match, known)):
         return False
     pointed = [cell for cell in known if "." in cell]
     if options.decimal in ("comma", ","):
@@ -158,7 +166,20 @@ def _check_widths(layout: Layout, source: str) -> None:
             )
 
 
-def _report_left_out(rows: list[Row], source: str) -> None:
-    if rows:
-        described = (f'row {row.number} ("{row.text[:30]}{"…" * (len(row.text) > 30)}")' for row in rows)
+def _cells_of(rows: list[Row], names: dict[int, str]) -> pd.DataFrame:
+    columns = {name: [row.cell(place) for row in rows] for place, name in names.items()}
+    return pd.DataFrame(columns, index=[row.number for row in rows], dtype=object)
+
+
+def _set_aside(layout: Layout, names: dict[int, str], source: str) -> tuple[Aside, ...]:
+    if layout.left_out:
+        described = (f'row {row.number} ("{row.text[:30]}{"…" * (len(row.text) > 30)}")' for row in layout.left_out)
         warn(f"{source}: left out as a title, units, a total or a note: {listing(described, 5)}.")
+    if layout.repeated:
+        note(f"{source}: left out as the header again: row {listing(row.number for row in layout.repeated)}.")
+    rows = {
+        "a title or units above the table": [row for row in layout.left_out if row.number < layout.body[0].number],
+        "a total or a note below the table": [row for row in layout.left_out if row.number > layout.body[0].number],
+        "the header again": layout.repeated,
+    }
+    return tuple(Aside(reason, _cells_of(own, names)) for reason, own in rows.items() if own)

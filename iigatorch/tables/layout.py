@@ -10,7 +10,9 @@ from iigatorch.tables.footers import is_footer
 from iigatorch.tables.rows import Row, as_text, is_value, is_word
 from iigatorch.tables.time_headers import time_header
 
-_SAMPLE_ROWS = 100
+_SAMPLE_ROWS, _MOST_TITLES = 100, 20
+# The share of a table's numbers that may stand above it.
+_MOST_IN_TITLES = 0.2
 # A unit in brackets, a spreadsheet's error, or infinity.
 _UNLIKE_A_NAME = re.compile(r"[(\[（]|#.+[!?]$|[-+]?inf(inity)?$", re.IGNORECASE)
 
@@ -20,6 +22,9 @@ class Layout:
     header: Row | None
     body: list[Row]
     left_out: list[Row]
+    """Above and below the table."""
+    repeated: list[Row]
+    """The header and the titles again, where files were put together or a new page began."""
 
     def names(self, source: str) -> dict[int, str]:
         """The name of each column that holds anything, by its place. One without a name gets its position."""
@@ -47,8 +52,8 @@ def find_layout(rows: list[Row], header: bool | int | None, source: str) -> Layo
         if sum(is_value(row.cell(place)) for row in sample)
         >= max(1, sum(is_word(row.cell(place)) for row in sample[1:]))
     }
-    wide = time_header(sample) if header is None or header is True else None
-    start, named = (wide[0] + 1, wide[1]) if wide else _find_header(rows, valued, header, source)
+    wide = time_header(sample, source) if header is None or header is True else None
+    start, named = (rows.index(wide[0][-1]) + 1, wide[1]) if wide else _find_header(rows, valued, header, source)
     if wide:
         valued = {place for place in valued if any(is_value(row.cell(place)) for row in sample[start:])}
     end = len(rows)
@@ -56,12 +61,29 @@ def find_layout(rows: list[Row], header: bool | int | None, source: str) -> Layo
         start += 1
     while end > start + 1 and is_footer(rows[end - 1], rows[start : end - 1], valued):
         end -= 1
-    if start >= end:
+    in_header = wide[0] if wide else [named]
+    left_out = [row for row in rows[:start] + rows[end:] if row not in in_header]
+    heads, body, repeated = [row.cells for row in rows[:start]] if named and valued else [], list[Row](), list[Row]()
+    for row in rows[start:end]:
+        # A second file's byte order mark stands before its first name.
+        is_marked = isinstance(row.cells[0], str) and row.cells[0].startswith("\ufeff")
+        cells = [str(row.cells[0]).strip('\ufeff"'), *row.cells[1:]] if is_marked else row.cells
+        (repeated if cells in heads else body).append(row)
+    if not body:
         raise InputError(f"{source} has a header but no rows below it.")
-    # A header of months has taken in the row of years above it.
-    is_joined = named is not None and named not in rows[:start]
-    in_header = [row.number for row in rows[start - 2 : start]] if is_joined else [named.number] if named else []
-    return Layout(named, rows[start:end], [row for row in rows[:start] + rows[end:] if row.number not in in_header])
+    if header is None or header is True:
+        _require_few_numbers([row for row in left_out if row.number < body[0].number], body, source)
+    return Layout(named, body, left_out, repeated)
+
+
+def _require_few_numbers(titles: list[Row], body: list[Row], source: str) -> None:
+    """Many mean that the header was taken from too far down, or that there are two tables."""
+    dropped, kept = (sum(sum(map(is_value, row.filled)) for row in rows) for rows in (titles, body[:_SAMPLE_ROWS]))
+    if dropped > max(_MOST_TITLES, _MOST_IN_TITLES * kept * len(body) / len(body[:_SAMPLE_ROWS])):
+        raise InputError(
+            f"{source} has {dropped:,} numbers above the table that starts in row {body[0].number}. Keep one table in "
+            "it, or name the row of its header with data.header."
+        )
 
 
 def _find_header(rows: list[Row], valued: set[int], header: bool | int | None, source: str) -> tuple[int, Row | None]:
@@ -78,7 +100,10 @@ def _find_header(rows: list[Row], valued: set[int], header: bool | int | None, s
         cells = [row.cell(place) for place in valued]
         return sum(map(is_value, cells)) > sum(map(is_word, cells)) and 2 * len(row.filled) >= usual
 
-    first = next((index for index, row in enumerate(sample) if is_data(row)), len(sample))
+    # A short row above the first full one, such as the date of the export, is no data if that one holds only names.
+    full = next(index for index, row in enumerate(sample) if len(row.filled) >= usual)
+    least = full if all(map(is_word, sample[full].filled)) and full < _MOST_TITLES else 0
+    first = next((index for index, row in enumerate(sample) if index >= least and is_data(row)), len(sample))
     above = [index for index in range(first) if 2 * len(rows[index].filled) > usual]
     if not valued:
         # In a table of text alone, nothing marks the names but their place.

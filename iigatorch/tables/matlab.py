@@ -1,7 +1,9 @@
 """MATLAB's .mat files: their numeric variables side by side."""
 
+import contextlib
 import io
 import zlib
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,13 @@ from iigatorch.core.limits import require_table_size
 from iigatorch.tables.grid import Grid
 
 SIGNATURE = b"MATLAB "
-_NUMERIC = ("double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
+_NUMERIC = (
+    "double",
+    "single",
+    "logical",
+    "sparse",
+    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
+)
 
 
 def is_matlab(raw: bytes) -> bool:
@@ -39,6 +47,7 @@ def matlab_grid(raw: bytes, wanted: str | int | None, source: str) -> Grid:
 
 
 def _variables(raw: bytes, wanted: str | int | None, source: str) -> dict[str, np.ndarray]:
+    from scipy import sparse
     from scipy.io import matlab
 
     if raw.startswith(SIGNATURE + b"7.3"):
@@ -46,7 +55,7 @@ def _variables(raw: bytes, wanted: str | int | None, source: str) -> dict[str, n
     try:
         shapes = {
             name: shape
-            for name, shape, kind in matlab.whosmat(io.BytesIO(raw))
+            for name, shape, kind in _described(raw)
             if kind in _NUMERIC and len(shape) == 2 and min(shape) > 0 and max(shape) > 1 and not name.startswith("__")
         }
         names = _chosen(list(shapes), wanted, source)
@@ -59,13 +68,22 @@ def _variables(raw: bytes, wanted: str | int | None, source: str) -> dict[str, n
         raise InputError(f"{source} cannot be read as a .mat file ({error}). Save a numeric matrix in it.") from None
     if imaginary := [name for name in names if np.iscomplexobj(found[name])]:
         raise InputError(f"{source} has complex numbers in {listing(imaginary)}.")
-    return {name: found[name] for name in names}
+    return {name: found[name].toarray() if sparse.issparse(found[name]) else found[name] for name in names}
+
+
+def _described(raw: bytes) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """Each variable's name, shape and class. SciPy fails on an object, such as a table, so each is asked alone."""
+    from scipy.io import matlab
+
+    for _, variable in matlab.varmats_from_mat(io.BytesIO(raw)):
+        with contextlib.suppress(TypeError):
+            yield from matlab.whosmat(variable)
 
 
 def _chosen(names: list[str], wanted: str | int | None, source: str) -> list[str]:
     if not names:
         raise InputError(f"{source} has no numeric matrix. For a table, use table2array or writetable in MATLAB.")
-    if wanted is None:
+    if wanted is None or (wanted == "all" and wanted not in names):
         return names
     if wanted in names or (str(wanted).isdecimal() and 1 <= int(wanted) <= len(names)):
         return [str(wanted) if wanted in names else names[int(wanted) - 1]]

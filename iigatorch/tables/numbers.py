@@ -1,5 +1,6 @@
 """Numbers as people write them."""
 
+import functools
 import math
 import re
 from typing import NamedTuple
@@ -10,6 +11,9 @@ MISSING = MISSING_TEXT | {
     "na", "n.a.", "#na", "none", "nil", "missing", "-", "--", "---", "–", "—", "——", ".", "..", "...", "?", ":",
     "缺失", "无",
 }  # fmt: skip
+
+CACHED_CELLS = 2**14
+"""Finding the layout looks at the same cells again and again."""
 
 # Full-width forms, spaces and dashes. Unicode's own folding would also turn 5² into 52.
 _PLAIN_FORMS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
@@ -40,6 +44,7 @@ class Number(NamedTuple):
     unit: str = ""
 
 
+@functools.lru_cache(CACHED_CELLS)
 def parse_number(cell: str) -> Number | None:
     text = cell.translate(_PLAIN_FORMS).lstrip("'")
     units = _UNIT.findall(text)

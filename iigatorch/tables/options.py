@@ -9,7 +9,9 @@ from iigatorch.core.settings import Settings, setting
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions(Settings):
     sheet: str | int | None = setting(
-        None, "A workbook's sheet or a .mat file's variable, by name or by number from 1.", at_least=1
+        None,
+        "A workbook's sheet or a .mat file's variable, by name or by number from 1. `all` joins the sheets.",
+        at_least=1,
     )
     encoding: str | None = setting(None, "A text file's encoding, such as gb18030 or cp1250.")
     delimiter: str | None = setting(None, "One character, or comma, semicolon, tab or space.")

@@ -1,7 +1,6 @@
 """The one way in for users' files."""
 
 import io
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,12 +10,15 @@ import numpy as np
 import pandas as pd
 
 from iigatorch.core.errors import InputError, suggestion
-from iigatorch.core.limits import MAX_FILE_BYTES, require_table_size
+from iigatorch.core.formats import counted
+from iigatorch.core.limits import require_table_size
 from iigatorch.core.settings import build
 from iigatorch.tables.columns import find_column, matching_columns
 from iigatorch.tables.encodings import decode
+from iigatorch.tables.files import File, Paths, contents
 from iigatorch.tables.frames import with_plain_types
-from iigatorch.tables.grid import Grid, grid_from_rows, grid_from_text
+from iigatorch.tables.grid import Aside, Grid, grid_from_rows, grid_from_text
+from iigatorch.tables.joining import joined
 from iigatorch.tables.matlab import is_matlab, matlab_grid
 from iigatorch.tables.options import ReadOptions
 from iigatorch.tables.sheet import Sheet
@@ -25,15 +27,16 @@ from iigatorch.tables.workbooks import SIGNATURES, refuse_markup, workbook_rows
 SHIPPED = Path(__file__).parent / "data"
 
 
-def read_table(path: str | os.PathLike[str], *, columns: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
+def read_table(path: Paths, *, columns: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
     """Reads a CSV, TSV, xlsx, xls, ods, Parquet or .mat file into numbers, times and text.
 
     Args:
+        path: Also a list, a pattern or a folder of files with the same columns. A file may be .gz or .zip.
         columns: Read only these, so that faults in the others do not matter.
         options: `sheet`, `encoding`, `delimiter`, `decimal`, `day_first`, `header` and `categories`, for the
             cases in which the file does not say.
     """
-    sheet = open_table(Path(path), build(ReadOptions, options))
+    sheet = open_table(path, build(ReadOptions, options))
     wanted = sheet.names if columns is None else columns
     names = [str(find_column(name, sheet.names, sheet.source)) for name in wanted]
     return sheet.frame(names).reset_index(drop=True)
@@ -51,43 +54,42 @@ def shipped_path(name: str) -> Path:
     return SHIPPED / f"{name}.csv"
 
 
-def open_table(path: Path, options: ReadOptions, text: Sequence[str] = ()) -> Sheet:
+def open_table(paths: Paths, options: ReadOptions, text: Sequence[str] = ()) -> Sheet:
     """Those of the columns named in `text` that exist stay text, like the options' categories."""
     required, options = options.categories, replace(options, categories=(*options.categories, *text))
-    source, raw = path.name, _read_bytes(path.expanduser())
-    if raw.startswith(b"PAR1"):
-        grid = _parquet_grid(raw, source)
-    elif is_matlab(raw):
-        grid = matlab_grid(raw, options.sheet, source)
-    elif raw.startswith(SIGNATURES):
-        grid = grid_from_rows(workbook_rows(raw, options.sheet, source), options, source)
-    else:
-        contents, is_utf8 = decode(raw, options.encoding, source)
-        refuse_markup(contents, source)
-        grid = grid_from_text(contents, options, source, path.expanduser().resolve() if is_utf8 else None)
+    files = contents(paths)
+    source = files[0].name if len(files) == 1 else f"{files[0].name} with {counted(len(files) - 1, 'more file')}"
+    grids = {}
+    for file in files:
+        sheets = _grids(file, options)
+        for sheet, own in sheets.items():
+            grids[" / ".join([file.name] * (len(files) > 1) + [sheet] * (len(sheets) > 1))] = own
+    grid = joined(grids, source)
     names = list(grid.cells.columns)
     kept = [find_column(name, names, source) for name in required]
     kept += [match for name in text for match in matching_columns(name, names)]
-    return Sheet(grid, replace(options, categories=tuple(map(str, kept))), source)
+    return Sheet(grid, source, replace(options, categories=tuple(map(str, kept))))
 
 
-def _read_bytes(path: Path) -> bytes:
-    try:
-        if path.is_dir():
-            raise InputError(f'"{path}" is a folder. Name a file in it.')
-        if not path.is_file():
-            nearby = (
-                [other.name for other in path.parent.iterdir() if other.suffix == path.suffix]
-                if path.parent.is_dir()
-                else []
-            )
-            hint = suggestion(path.name, nearby) if nearby else ""
-            raise InputError(f"There is no file {path}. {hint}".strip())
-        if (size := path.stat().st_size) > MAX_FILE_BYTES:
-            raise InputError(f"{path.name} is {size / 2**30:.1f} GB, and the limit is {MAX_FILE_BYTES / 2**30:g} GB.")
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+def _grids(file: File, options: ReadOptions) -> dict[str, Grid]:
+    """By sheet."""
+    source, raw = file.name, file.raw
+    if raw.startswith(b"PAR1"):
+        return {"": _parquet_grid(raw, source)}
+    if is_matlab(raw):
+        return {"": matlab_grid(raw, options.sheet, source)}
+    if not raw.startswith(SIGNATURES):
+        text, is_utf8 = decode(raw, options.encoding, source)
+        refuse_markup(text, source)
+        return {"": grid_from_text(text, options, source, file.path.resolve() if is_utf8 and file.path else None)}
+    sheets, others = workbook_rows(raw, options.sheet, source)
+    grids = {
+        name: grid_from_rows(rows, options, source if len(sheets) == 1 else f'{source}, sheet "{name}"')
+        for name, rows in sheets.items()
+    }
+    first = next(iter(grids))
+    unread = (Aside(f'in the sheet "{name}"', pd.DataFrame(index=range(rows))) for name, rows in others.items())
+    return grids | {first: replace(grids[first], aside=(*grids[first].aside, *unread))}
 
 
 def _parquet_grid(raw: bytes, source: str) -> Grid:

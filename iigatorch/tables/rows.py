@@ -37,3 +37,10 @@ def is_value(cell: Cell) -> bool:
 
 def is_word(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.casefold() not in MISSING and cell != UNCALCULATED and not is_value(cell)
+
+
+def put(cells: list[list[Cell]], row: int, column: int, cell: Cell) -> None:
+    """The rows grow as far as they must."""
+    cells.extend([] for _ in range(row + 1 - len(cells)))
+    cells[row].extend([""] * (column + 1 - len(cells[row])))
+    cells[row][column] = cell

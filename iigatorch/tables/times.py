@@ -1,108 +1,106 @@
 """Years, quarters, months and dates as people write them."""
 
 import datetime
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from iigatorch.core.errors import InputError, warn
+from iigatorch.tables.calendar_names import is_weekday, month_number
+from iigatorch.tables.date_orders import Time, in_likeliest_order
+from iigatorch.tables.numbers import CACHED_CELLS, is_plain_number
 from iigatorch.tables.zones import zone_with_offsets
 
-_MONTHS = [
-    "january", "february", "march", "april", "may", "june", "july", "august", "september", "october",
-    "november", "december",
-]  # fmt: skip
 _FIELDS = {
     "Y": r"(?P<year>[12]\d{3})",
     "y": r"(?P<year>[12]\d{3}|\d\d)",
     "Q": r"(?P<quarter>[1-4一二三四])",
     "M": r"(?P<month>\d\d?)",
-    "N": r"(?P<name>[a-z]{3,9})\.?",
-    "D": r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
-    "_": r"[-/., ]*",
+    "N": r"(?P<name>[^-/.,'\s\d]{3,12})\.?",
+    "D": r"(?P<day>\d\d?)(?:st|nd|rd|th|er|o)?",
+    "_": r"[-/., ]*(?:(?<= )del? )?",
     "s": r"[-/.] ?",
     "T": r"(?:[t ,]*(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)? ?(?P<half>[ap]m)?(?: ?(?P<zone>z|utc|[-+]\d\d:?\d\d))?)?",  # noqa: E501
 }  # fmt: skip
 _FORMS = [
     (kind, re.compile(re.sub(r"<(\w)>", lambda field: _FIELDS[field[1]], form)))
     for kind, forms in {
-        "date": ["<Y><s><M><s><D><T>", "<Y> ?年 ?<M> ?月 ?<D> ?[日号]<T>", "<D><_><N><_><y><T>", "<N><_><D>[-/, ]+<y><T>", r"<Y>[- ]?w(?P<week>\d\d?)"],  # noqa: E501
+        "date": [
+            "<Y><s><M><s><D><T>", "<Y> ?[年년] ?<M> ?[月월] ?<D> ?[日号일]<T>", "<D><_><N><_><y><T>",
+            "<N><_><D>[-/, ]+<y><T>", r"<Y><_><N><_><D>\.?<T>", r"<Y>[- ]?w(?P<week>\d\d?)",
+        ],
         "either": [r"<D>(?P<mark>[-/.]) ?<M><s><y><T>"],
-        "month": ["<Y>[-/m]<M>", "<M>[-/]<Y>", "<Y> ?年 ?<M> ?月份?", "<N><_>'?<y>", "<Y><_><N>"],
-        "quarter": ["<Y>[-/. 年]*q<Q>", "q<Q><_>'?<y>", "<Q>q<_><y>", "<Y> ?年 ?第?<Q>季度?"],
+        "month": [
+            "<Y>[-/m]<M>", "<M>[-/]<Y>", r"(?P<month>\d\d)\.<Y>", "<Y> ?[年년] ?<M> ?[月월]份?", "<N><_>'?<y>",
+            "<Y><_><N>",
+        ],
+        "quarter": ["<Y>[-/. 年]*q(?:tr ?)?<Q>", "q(?:tr ?)?<Q><_>'?<y>", "<Q>q<_><y>", "<Y> ?年 ?第?<Q>季度?"],
         "year": ["<Y> ?年度?", "fy ?<Y>"],
     }.items()
     for form in forms
 ]  # fmt: skip
+# A zone's name after a clock, since times count by their own clock, and the Russian word for "year".
+_ZONE_NAME = r"(?:[a-z]{2,4}t|[ecmp]t|msk|[a-z]+/[a-z_/]+|(?:gmt|utc)[-+][\d:]+)"
+_TRAILING_WORDS = re.compile(rf"(?:(?<=:\d\d)|(?<=[ap]m)) \(?{_ZONE_NAME}\)?$|(?<=\d) ?г\.?$")
+_WITH_WEEKDAY = [
+    re.compile(r"(?P<weekday>[^\d\s,]+),? (?P<date>.{6,})"),
+    re.compile(r"(?P<date>.{6,}?),? ?[ (](?P<weekday>[^\d\s,()]+)\)?"),
+]
+EXCEL_DAYS, EXCEL_EPOCH = (20_000, 80_000), datetime.datetime(1899, 12, 30)
 
 
-class Time(NamedTuple):
-    """A cell's start when its day comes first and when its month does; None where that is no date."""
-
-    kind: str
-    day_first: datetime.datetime | None
-    month_first: datetime.datetime | None
-
-
+@functools.lru_cache(CACHED_CELLS)
 def parse_time(cell: str) -> Time | None:
-    text = unicodedata.normalize("NFKC", cell).casefold().strip()
-    for kind, form in _FORMS:
-        if not (match := form.fullmatch(text)):
-            continue
-        fields = {name: value for name, value in match.groupdict().items() if value}
-        start = swapped = _moment(fields)
-        # Nobody writes the month first with dots.
-        if kind == "either" and fields["mark"] != ".":
-            swapped = _moment(fields | {"day": fields["month"], "month": fields["day"]})
-        if start or swapped:
-            return Time("date" if kind == "either" else kind, start, swapped)
+    if not any(map(str.isdigit, cell)):
+        return None
+    text = _TRAILING_WORDS.sub("", unicodedata.normalize("NFKC", cell).casefold().strip())
+    if time := _parsed(text):
+        return time
+    for match in filter(None, (form.fullmatch(text) for form in _WITH_WEEKDAY)):
+        if (time := _parsed(match["date"])) and time.kind == "date" and is_weekday(match["weekday"]):
+            return time
     return None
 
 
-def month_number(cell: str) -> int | None:
-    """Of a month that stands without a year: Jan, January or 1月."""
-    text = unicodedata.normalize("NFKC", cell).casefold().strip().rstrip(".")
-    if match := re.fullmatch(r"(0?[1-9]|1[0-2]) ?月份?", text):
-        return int(match[1])
-    return next((number for number, name in enumerate(_MONTHS, 1) if len(text) > 2 and name.startswith(text)), None)
+def serial_date(cell: str) -> Time | None:
+    """Of Excel's count of days, which it shows where a cell has lost its format."""
+    if not is_plain_number(cell) or not EXCEL_DAYS[0] <= float(cell) <= EXCEL_DAYS[1]:
+        return None
+    moment = EXCEL_EPOCH + datetime.timedelta(seconds=round(86_400 * float(cell)))
+    return Time("date", moment, moment, moment)
 
 
 def as_times(cells: Sequence[str], times: Sequence[Time], day_first: bool | None, where: str) -> pd.Index:
     """Distinct parsed cells of one column as years, Periods or timestamps."""
-    other = next((cell for cell, time in zip(cells, times, strict=True) if time.kind != times[0].kind), None)
-    if other is not None:
-        raise InputError(f'{where} mixes two kinds of time, "{cells[0]}" and "{other}". Use one of them.')
-    readings = {True: [time.day_first for time in times], False: [time.month_first for time in times]}
-    orders = [first for first in readings if None not in readings[first] and day_first in (None, first)]
-    if not orders:
-        clashes = [
-            f'"{cells[starts.index(None)]}"'
-            for first, starts in readings.items()
-            if None in starts and day_first in (None, first)
-        ]
-        raise InputError(
-            f"{where}: no one order of day and month fits {' and '.join(clashes)}. Correct that, or data.day_first."
-        )
-    if len(orders) == 2 and readings[True] != readings[False]:
-        orders = [first for first in orders if _evenly_spaced(readings[first])]
-        if len(orders) != 1:
-            cell = next(cell for cell, time in zip(cells, times, strict=True) if time.day_first != time.month_first)
-            raise InputError(
-                f'{where}: in "{cell}" the day or the month could come first. Set data.day_first=true or false.'
-            )
-    starts = _in_own_clock([start for start in readings[orders[0]] if start], where)
     kind = times[0].kind
-    return (
-        starts
-        if kind == "date"
-        else starts.year.astype("int64")
-        if kind == "year"
-        else starts.to_period(kind[0].upper())
-    )
+    if (other := next((cell for cell, time in zip(cells, times, strict=True) if time.kind != kind), None)) is not None:
+        raise InputError(f'{where} mixes two kinds of time, "{cells[0]}" and "{other}". Use one of them.')
+    starts = _in_own_clock(in_likeliest_order(cells, times, day_first, where), where)
+    if kind == "year":
+        return starts.year.astype("int64")
+    return starts if kind == "date" else starts.to_period(kind[0].upper())
+
+
+def _parsed(text: str) -> Time | None:
+    for kind, form in _FORMS:
+        if not (match := form.fullmatch(text)):
+            continue
+        fields = {name: value for name, value in match.groupdict().items() if value}
+        if kind != "either":
+            if start := _moment(fields):
+                return Time(kind, start, start, start)
+            continue
+        day, month, year = fields["day"], fields["month"], fields["year"]
+        day_first = _moment(fields)
+        # Nobody writes the month first with dots.
+        month_first = day_first if fields["mark"] == "." else _moment(fields | {"day": month, "month": day})
+        year_first = _moment(fields | {"year": day, "day": year}) if len(day) == len(year) else None
+        if day_first or month_first or year_first:
+            return Time("date", day_first, month_first, year_first, has_an_order=True)
+    return None
 
 
 def _moment(fields: dict[str, str]) -> datetime.datetime | None:
@@ -139,9 +137,3 @@ def _in_own_clock(moments: list[datetime.datetime], where: str) -> pd.DatetimeIn
         zone = max(moments).tzinfo
         warn(f"{where}: the offsets fit no one time zone, so all times are given in the latest, {zone}.")
     return pd.DatetimeIndex([moment.astimezone(datetime.UTC) for moment in moments]).tz_convert(zone)
-
-
-def _evenly_spaced(moments: Sequence[datetime.datetime | None]) -> bool:
-    gaps = np.diff(np.unique([moment.toordinal() for moment in moments if moment]))
-    # The slack allows for months of unequal length, and for weekends.
-    return len(gaps) > 1 and gaps.max() - gaps.min() <= 3

@@ -12,19 +12,21 @@ from iigatorch.core.errors import InputError, quoted, suggestion, warn
 from iigatorch.core.limits import require_table_size
 from iigatorch.tables import xlsx
 from iigatorch.tables.columns import matching_columns
-from iigatorch.tables.rows import Cell, Row
-from iigatorch.tables.time_headers import names_a_time
+from iigatorch.tables.files import ZIP
+from iigatorch.tables.merged import fill_merged_labels, ranges_in_ods
+from iigatorch.tables.rows import Cell, Row, put
 
-_ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-SIGNATURES = (_ZIP, _COMPOUND_FILE)
+_COMPOUND_FILE = b"\xd0\xcf\x11\xe0"
+SIGNATURES = (ZIP, _COMPOUND_FILE)
 _MARKUP = re.compile(r"\s*<(\?xml|!doctype|html|table|meta|head)", re.IGNORECASE)
 
 
-def workbook_rows(raw: bytes, sheet: str | int | None, source: str) -> list[Row]:
+def workbook_rows(raw: bytes, sheet: str | int | None, source: str) -> tuple[dict[str, list[Row]], dict[str, int]]:
+    """The rows of each sheet that is read, and the number of rows of each other one."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     with _explained(raw, source):
-        archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(_ZIP) else None
+        archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(ZIP) else None
         if archive:
             xlsx.require_sane_size(archive, source)
             # The reader skips a part that it cannot find, such as the one with all the text.
@@ -32,20 +34,18 @@ def workbook_rows(raw: bytes, sheet: str | int | None, source: str) -> list[Row]
                 raise zipfile.BadZipFile(f"{part} fails its checksum")
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         visible = [about.name for about in book.sheets_metadata if about.visible == SheetVisibleEnum.Visible]
-        names = visible if sheet is None else [_sheet_name(sheet, book.sheet_names, source)]
+        wants_all = sheet == "all" and not matching_columns(sheet, book.sheet_names)
+        names = visible if sheet is None or wants_all else [_sheet_name(sheet, book.sheet_names, source)]
         filled = [found for name in names if (found := book.get_sheet_by_name(name)).height]
         if not filled:
-            return []
-        # A cover sheet has a line or two; the first sheet with more is the table.
-        chosen = next((found for found in filled if found.height > 2 and found.width > 1), filled[0])
-        require_table_size(chosen.height, chosen.width, source)
-        cells = [[_cell(value) for value in values] for values in chosen.to_python(skip_empty_area=False)]
-        for (row, column), text in (xlsx.faulty_cells(archive, chosen.name) if archive else {}).items():
-            _put(cells, row, column, text)
-        _fill_merged_labels(cells, chosen.merged_cell_ranges or [])
-    if others := [found.name for found in filled if found is not chosen]:
-        warn(f'{source}: read the sheet "{chosen.name}". For {quoted(others)}, set data.sheet.')
-    return [Row(number, values) for number, values in enumerate(cells, 1)]
+            raise InputError(f"{source} is empty.")
+        # A cover sheet has a line or two, where a table has more.
+        tables = [found for found in filled if found.height > 2 - wants_all and found.width > 1] or filled[:1]
+        chosen = {found.name: _rows(found, raw, archive, source) for found in (tables if wants_all else tables[:1])}
+    if others := {found.name: found.height for found in filled if found.name not in chosen}:
+        advice = "set data.sheet" + ", or data.sheet=all to join the sheets" * (len(tables) > len(chosen))
+        warn(f"{source}: read the sheet{'s' * (len(chosen) > 1)} {quoted(chosen)}. For {quoted(others)}, {advice}.")
+    return chosen, others
 
 
 def refuse_markup(text: str, source: str) -> None:
@@ -68,20 +68,27 @@ def _explained(raw: bytes, source: str) -> Iterator[None]:
         raise InputError(f"{source} is damaged or not a workbook ({cause}). Save it again as xlsx or CSV.") from None
 
 
-def _put(cells: list[list[Cell]], row: int, column: int, cell: Cell) -> None:
-    cells.extend([] for _ in range(row + 1 - len(cells)))
-    cells[row].extend([""] * (column + 1 - len(cells[row])))
-    cells[row][column] = cell
+def _rows(sheet: Any, raw: bytes, archive: zipfile.ZipFile | None, source: str) -> list[Row]:
+    require_table_size(sheet.height, sheet.width, source)
+    cells = [[_cell(value) for value in values] for values in sheet.to_python(skip_empty_area=False)]
+    faults = xlsx.faulty_cells(archive, sheet.name) if archive else _error_cells_in_xls(raw, sheet.name)
+    for (row, column), text in faults.items():
+        put(cells, row, column, text)
+    fill_merged_labels(cells, sheet.merged_cell_ranges or (ranges_in_ods(archive, sheet.name) if archive else []))
+    return [Row(number, values) for number, values in enumerate(cells, 1)]
 
 
-def _fill_merged_labels(cells: list[list[Cell]], ranges: list[tuple[tuple[int, int], tuple[int, int]]]) -> None:
-    """A label merged down several rows holds for each. A merged amount does not, or it would count several times."""
-    for (top, left), (bottom, _) in ranges:
-        label = Row(top, cells[top]).cell(left) if top < len(cells) else ""
-        if label != "" and (isinstance(label, str) or names_a_time(label)):
-            for row in range(top + 1, min(bottom + 1, len(cells))):
-                if any(cell != "" for cell in cells[row]):
-                    _put(cells, row, left, label)
+def _error_cells_in_xls(raw: bytes, sheet: str) -> dict[tuple[int, int], str]:
+    """The workbook reader gives them as blanks."""
+    import xlrd
+
+    found = xlrd.open_workbook(file_contents=raw, on_demand=True, logfile=io.StringIO()).sheet_by_name(sheet)
+    return {
+        (row, column): xlrd.error_text_from_code[found.cell_value(row, column)]
+        for row in range(found.nrows)
+        for column, kind in enumerate(found.row_types(row))
+        if kind == xlrd.XL_CELL_ERROR
+    }
 
 
 def _sheet_name(sheet: str | int, names: list[str], source: str) -> str:

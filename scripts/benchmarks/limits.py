@@ -20,7 +20,7 @@ from iigatorch import Forecaster, read_table, train
 from iigatorch.commands.source import DataSource
 from iigatorch.core.workers import connected
 from iigatorch.finetune import LM, Bayesian
-from iigatorch.forecasting.data.from_table import make_panel
+from iigatorch.forecasting.data.from_table import read_panel
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.networks.loss import population_loss
 from iigatorch.networks.mlp import MLP
@@ -150,7 +150,7 @@ def orders() -> None:
                 found = pd.read_csv(path, parse_dates=["date"], date_format=form)
                 return found.groupby(["product", found["date"].dt.to_period("M")])["amount"].sum()
 
-            ours = fastest(lambda: make_panel(*source.read_series(), ForecastSettings()), 3)
+            ours = fastest(lambda: read_panel(*source.read_series(), ForecastSettings()), 3)
             ratio = ours / fastest(with_pandas, 3)
             print(f"A million orders with {name} to monthly series: {ours:.2f} s, {ratio:.1f} times pandas")
 

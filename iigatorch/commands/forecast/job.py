@@ -8,6 +8,7 @@ import torch
 
 from iigatorch.commands.folder import RunFolder
 from iigatorch.commands.forecast.checkpoints import BatchCheckpoints
+from iigatorch.commands.forecast.reading import receipt_and_files
 from iigatorch.commands.forecast.report import FORECAST_FILES, forecast_outcome, median_curves
 from iigatorch.commands.forecast.results import Results
 from iigatorch.commands.job import Outcome, ResumableJob
@@ -16,7 +17,7 @@ from iigatorch.core.limits import MAX_HORIZON
 from iigatorch.core.monitor import Monitor, Monitors
 from iigatorch.core.settings import Settings, setting
 from iigatorch.core.workers import interruptibly
-from iigatorch.forecasting.data.from_table import make_panel
+from iigatorch.forecasting.data.from_table import read_panel
 from iigatorch.forecasting.data.future import planned_horizon
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.forecaster import Forecaster
@@ -24,6 +25,7 @@ from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.reporting.dashboard import open_dashboard
 from iigatorch.search import IIGA, Algorithm
 from iigatorch.search.minimize import SMALL_SEARCH
+from iigatorch.series.account import Account
 
 # A resumed forecast may change these.
 _BESIDE_THE_FIT = ("threads", "ray_address", "levels")
@@ -55,13 +57,13 @@ class ForecastJob(ForecastSettings, Ahead, ResumableJob):
     def run(self, folder: RunFolder, progress: Monitor) -> Outcome:
         settings = {field.name: getattr(self, field.name) for field in fields(ForecastSettings)}
         model = Forecaster(optimizer=self.optimizer, random_state=self.seed, device=self.device, **settings)
-        panel, future, source = interruptibly(self._read, model.settings)
+        panel, account, future = interruptibly(self._read, model.settings)
         horizon = self.horizon or (None if future is None else planned_horizon(panel, future))
         identity = {key: value for key, value in self.record().items() if key not in _BESIDE_THE_FIT}
         identity |= {"the table": panel.fingerprint(), "horizon": horizon}
         with BatchCheckpoints(folder, identity, self.checkpoint_seconds, self.resume) as saver:
             model.fit_panel(panel, horizon, self.ray_address, Monitors(progress, saver))
-            outcome = forecast_outcome(Results.of(model, future, self.levels, self.horizon, progress), source)
+            outcome = forecast_outcome(Results.of(model, future, self.levels, self.horizon, progress), self.data.name)
         with open_dashboard(folder.tensorboard()) as dashboard:
             for stage, curve in median_curves(model).items():
                 dashboard.add_curves(stage, {"loss": torch.tensor(curve)[None]})
@@ -69,13 +71,12 @@ class ForecastJob(ForecastSettings, Ahead, ResumableJob):
             dashboard.add_figure("forecast", outcome.report.chart)
             ours: dict[str, float] = next(iter(outcome.metrics["backtest"].values()), {})
             dashboard.add_hyperparameters(self.record(), {f"backtest_{name}": value for name, value in ours.items()})
-        return replace(outcome, files=outcome.files | {"model.safetensors": model.to_bytes()})
+        receipt, reading = receipt_and_files(panel, account)
+        files = outcome.files | reading | {"model.safetensors": model.to_bytes()}
+        return replace(outcome, report=replace(outcome.report, receipt=receipt), files=files)
 
-    def _read(self, settings: ForecastSettings) -> tuple[Panel, pd.DataFrame | None, str]:
-        """The panel, the table of its future, and the file's name. The file's own table is large, and is not kept."""
-        table, request = self.data.read_series()
-        panel, future = make_panel(table, request, settings), None
-        if self.data.future is not None:
-            plan = replace(self.data, path=self.data.future, sheet=None, header=None, categories=())
-            future = plan.read_future(panel)
-        return panel, future, request.source
+    def _read(self, settings: ForecastSettings) -> tuple[Panel, Account, pd.DataFrame | None]:
+        """With the table of the future. The file's own table is large, and is not kept."""
+        panel, account = self.data.tried(lambda data: read_panel(*data.read_series(), settings))
+        plan = replace(self.data, path=self.data.future, sheet=None, header=None, categories=(), where=None)
+        return panel, account, None if self.data.future is None else plan.read_future(panel)

@@ -23,6 +23,7 @@ from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.loading import load
 from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.report import Report, Section
+from iigatorch.tables.columns import as_names
 from iigatorch.tabular.regressor_state import RegressorState
 from iigatorch.tabular.table_models import TableModel
 
@@ -58,7 +59,7 @@ class PredictJob(Ahead, Job):
             return Results.of(model, future, self.levels, self.horizon, progress, explains=len(paths) < 2)
 
         warn_of_findings(model.state_)
-        paths = [*filter(None, [self.data.future or self.data.path]), *self.scenarios]
+        paths = [*as_names(self.data.future or self.data.path), *self.scenarios]
         if len(paths) > 1:
             return scenarios_outcome(paths, results)
         path = paths[0] if paths else None
@@ -72,7 +73,7 @@ class PredictJob(Ahead, Job):
         if count := lacking_lags(encoding.names, names, list(frame)):
             time, series = (name if name in frame else None for name in (model.time, model.series))
             others = [name for name in frame if name not in (*names, time, series)]
-            frame = windowed(Table(frame, self.data.file.name, list(names), time, series, others), count).frame
+            frame = windowed(Table(frame, self.data.name, list(names), time, series, others), count).frame
         encoding.warn_of_gaps(frame)
         encoding.warn_of_novelty(frame)
         if not isinstance(model, TableModel):
@@ -81,6 +82,6 @@ class PredictJob(Ahead, Job):
         table = prediction_table(frame[[name for name in labels if name in frame]], names, columns)
         shown = table.loc[:, :"predicted"].assign(predicted=[number(value) for value in table["predicted"]])
         targets = " and ".join(names)
-        answer = f"Predicted {targets} for {counted(len(frame), 'row')} of {self.data.file.name}."
+        answer = f"Predicted {targets} for {counted(len(frame), 'row')} of {self.data.name}."
         report = Report(f"Predictions of {targets}", answer, None, [Section("Predictions", tables=[shown])])
         return Outcome(report, {"rows": len(frame)}, {"predictions.csv": to_csv(table)})

@@ -13,28 +13,36 @@ from iigatorch.forecasting.data.feasts import feast_columns, feast_windows
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.subtotals import is_named_as_total
 from iigatorch.forecasting.settings import ForecastSettings
+from iigatorch.series.account import HISTORY, LEFT_OUT, USED, Account, Fate
 from iigatorch.series.calendar import Calendar
 from iigatorch.series.gaps import Grid, on_grid
 from iigatorch.series.holidays import Holidays
 from iigatorch.series.keys import label_of
-from iigatorch.series.long_table import LongTable, long_table
+from iigatorch.series.long_table import OF_A_FAILED_SERIES, LongTable, long_table
 from iigatorch.series.rates import looks_like_a_rate
-from iigatorch.series.request import Gaps, Request
+from iigatorch.series.request import FEWEST_ROWS, Gaps, Request
 from iigatorch.series.times import labels
 from iigatorch.series.zeros import first_sale
+from iigatorch.tables.sheet import Sheet
 
-FEWEST_ROWS = 3
 _LAST_HOLIDAY_YEAR = 2100
 _MOST_NAMED = 5
 _WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
 
 
 def make_panel(table: pd.DataFrame, request: Request, settings: ForecastSettings) -> Panel:
-    long = long_table(table, replace(request, aggregate=settings.aggregate))
+    return read_panel(Sheet.of(table, request.source), request, settings)[0]
+
+
+def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tuple[Panel, Account]:
+    long = long_table(sheet, replace(request, aggregate=settings.aggregate))
     usual_gaps: Gaps = "zero" if long.aggregate == "sum" else "unknown"
     grids, reasons = _grids(long, request.gaps or (usual_gaps if request.frequency else None), settings.pool)
     everything, long = long, long.without(reasons)
     encoding, derived = choose_drivers(long, are_named=request.drivers is not None)
+    for name, fault in long.reading.driver_faults.items():
+        if str(name) in encoding.names:
+            raise fault
     drivers, calendar = encoding.matrix(everything.frame, fill=False), long.calendar
     holidays = _holidays(settings.holidays, calendar, long.ordinals)
     windows, blocks = feast_windows(calendar, holidays), []
@@ -46,7 +54,7 @@ def make_panel(table: pd.DataFrame, request: Request, settings: ForecastSettings
     keys = tuple(long.keys[owner] for owner in grids)
     is_rate = long.aggregate == "mean" if long.aggregate else looks_like_a_rate(long.target, long.unit, values[:, 0])
     _report(replace(long, is_unavailable=everything.is_unavailable), grids)
-    return Panel(
+    panel = Panel(
         target_name=str(long.target),
         unit=long.unit,
         aggregate=long.aggregate,
@@ -67,6 +75,34 @@ def make_panel(table: pd.DataFrame, request: Request, settings: ForecastSettings
         closed=_closed(list(grids.values())),
         failures=long.failures,
     )
+    return panel, _closed_account(everything, grids, encoding.names)
+
+
+def _closed_account(long: LongTable, grids: dict[int, Grid], drivers: list[str]) -> Account:
+    """Gives the remaining rows their fates, by where they stand in the histories."""
+    reading, account = long.reading, long.reading.account
+
+    def settle(rows: list[np.ndarray], fate: Fate, has_amount: bool | None = None) -> None:
+        chosen, found = np.concatenate(rows), np.zeros(reading.rows, dtype=bool)
+        found[long.places[chosen[chosen >= 0]]] = True
+        account.settle(found, fate, has_amount)
+
+    settle([grid.rows[np.isfinite(grid.target)] for grid in grids.values()], HISTORY, has_amount=True)
+    settle([grid.rows[grid.history :] for grid in grids.values()], Fate(USED, "a period to forecast"))
+    settle([np.flatnonzero(long.is_unavailable)], Fate(LEFT_OUT, "not available, by data.available"))
+    of_series = [np.flatnonzero(np.isin(long.owners, list(grids)))]
+    settle(of_series, Fate(LEFT_OUT, "the target is blank"), has_amount=False)
+    settle(of_series, Fate(LEFT_OUT, "before its series' first sale"))
+    account.settle(np.ones(reading.rows, dtype=bool), Fate(LEFT_OUT, OF_A_FAILED_SERIES))
+    for name in reading.other_numbers:
+        is_driver = str(name) in drivers
+        account.add(
+            Fate(USED, f'the column "{name}" is a driver')
+            if is_driver
+            else Fate(LEFT_OUT, f'the column "{name}" is neither the target nor a driver')
+        )
+    account.require_balance(sum(np.nansum(grid.target) for grid in grids.values()) if reading.is_plain_sum else None)
+    return account
 
 
 def _grids(long: LongTable, gaps: Gaps | None, may_pool: bool) -> tuple[dict[int, Grid], dict[int, InputError]]:

@@ -12,11 +12,12 @@ from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.settings import checked_horizon
 from iigatorch.series import summing
 from iigatorch.series.drivers import date_part
-from iigatorch.series.keys import factorised, label_of
+from iigatorch.series.keys import Key, factorised, label_of
 from iigatorch.series.request import Request
 from iigatorch.series.times import labels
 from iigatorch.series.wide import lengthened, time_names
-from iigatorch.tables.columns import find_column, matching_columns, without_guard
+from iigatorch.tables.columns import find_column, folded, matching_columns, without_guard
+from iigatorch.tables.sheet import Sheet
 
 _SOURCE = "The future table"
 
@@ -135,7 +136,9 @@ def _as_long(panel: Panel, table: pd.DataFrame) -> pd.DataFrame:
     if not panel.encoding.names or not time_names(list(table.columns), request):
         return table
     series = [name for name in panel.series_names if matching_columns(name, table.columns)]
-    return lengthened(table, Request(panel.encoding.names[0], panel.time.names[0], series or None, source=_SOURCE))[0]
+    return lengthened(
+        Sheet.of(table, _SOURCE), Request(panel.encoding.names[0], panel.time.names[0], series or None, source=_SOURCE)
+    )[0]
 
 
 def _drivers(panel: Panel, table: pd.DataFrame) -> Float[np.ndarray, "rows drivers"] | None:
@@ -169,9 +172,14 @@ def _row_numbers(panel: Panel, table: pd.DataFrame) -> dict[int, Int[np.ndarray,
     places = [place for place, name in enumerate(panel.series_names) if matching_columns(name, table.columns)]
     owners, keys = factorised(table[[find_column(panel.series_names[place], table.columns) for place in places]])
     rows = pd.Series(owners).groupby(owners).indices
-    by_label = {tuple(without_guard(str(part)) for part in key): rows[owner] for owner, key in enumerate(keys)}
     own = [tuple(without_guard(str(key[place])) for place in places) for key in panel.keys]
-    if unknown := [label_of(key) for key in by_label.keys() - set(own)]:
+    # The history may have had another spelling.
+    known, by_spelling, by_label = set(own), {tuple(map(folded, key)): key for key in own}, dict[Key, np.ndarray]()
+    for owner, key in enumerate(keys):
+        label = tuple(without_guard(str(part)) for part in key)
+        label = label if label in known else by_spelling.get(tuple(map(folded, label)), label)
+        by_label[label] = np.r_[by_label.get(label, rows[owner][:0]), rows[owner]]
+    if unknown := [label_of(key) for key in by_label.keys() - known]:
         message = f"The model has no series {quoted(sorted(unknown))}, so there is no forecast for that."
         if len(unknown) == len(by_label):
             raise InputError(message)

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from iigatorch.forecasting.data.panel import Series
 from iigatorch.forecasting.data.upsets import Shift, Values
 from iigatorch.forecasting.models.level_changes import comes_each_year, level_changes
 from iigatorch.series.runs import bridged, runs_of
@@ -40,13 +40,14 @@ def credence(log_bayes_factor: float) -> float:
     return (1 + math.tanh((log_bayes_factor - LOG_ODDS_AGAINST) / 2)) / 2
 
 
-def confirmed(history: Series, proposal: Proposal, year: float, week: int = 0) -> Proposal:
+def confirmed(
+    target: Values, drivers: Float[np.ndarray, "periods drivers"], proposal: Proposal, year: float, week: int = 0
+) -> Proposal:
     """Without the doubtful ones. `year` and `week` are the periods in one, or 0."""
     if not proposal.shifts and np.isnan(proposal.expected).all():
         return proposal
     # A yearly peak may keep its weekday, and Easter moves by weeks, or by a month.
     tolerance = week // 2 if week else round(year / 12)
-    target = history.target
     is_known, is_positive = np.isfinite(target), np.nanmin(target) >= 0
     expected = proposal.expected.clip(min=0 if is_positive else -np.inf)
     ordinary = np.where(np.isnan(expected), target, expected)
@@ -66,7 +67,7 @@ def confirmed(history: Series, proposal: Proposal, year: float, week: int = 0) -
         shift._replace(credence=shift.credence * _weight_of_size(shift))
         for shift in proposal.shifts
         if ((week and not year) or not _is_a_peak(ordinary, shift, year, tolerance))
-        and not _comes_with_a_driver(history, shift, week or _reach(0))
+        and not _comes_with_a_driver(drivers, shift, week or _reach(0))
     )
     return Proposal(expected, tuple(shift for shift in shifts if shift.credence > LEAST_CREDENCE))
 
@@ -86,12 +87,12 @@ def _is_a_peak(target: Values, shift: Shift, year: float, tolerance: int) -> boo
     return changes[shift.start] > 0 and comes_each_year(changes, shift.start, year, tolerance)
 
 
-def _comes_with_a_driver(history: Series, shift: Shift, reach: int) -> bool:
+def _comes_with_a_driver(drivers: Float[np.ndarray, "periods drivers"], shift: Shift, reach: int) -> bool:
     """Then it shows what the driver does, and a plan that turns the driver back must undo it."""
-    age = min(len(history.target) - shift.start, reach)
+    age = min(len(drivers) - shift.start, reach)
     if shift.start < reach:
         return False
-    changes = (np.abs(level_changes(driver, age, reach)) for driver in history.drivers.T)
+    changes = (np.abs(level_changes(driver, age, reach)) for driver in drivers.T)
     return any(own[shift.start] > _RARE_CHANGE * np.nanquantile(own, 0.75) + 1e-9 * np.nanmax(own) for own in changes)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from iigatorch.forecasting.data.panel import Values
+from iigatorch.forecasting.data.upsets import Values
 from iigatorch.series.runs import bridged
 from iigatorch.series.zeros import LIFT, lift
 

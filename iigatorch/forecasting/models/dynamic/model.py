@@ -208,7 +208,9 @@ class DynamicRegression(Model[DynamicState]):
             residual, is_special = self._residual(context, one, inputs), near_a_holiday(inputs, len(one.target))
             proposal = proposal_for(one.target, residual, is_special, week, year)
             # Within a first year of days nothing can be compared, but few real peaks are a single day long either.
-            found.append(confirmed(one, proposal, 0 if week and len(one.target) <= year else year, week))
+            found.append(
+                confirmed(one.target, one.drivers, proposal, 0 if week and len(one.target) <= year else year, week)
+            )
         return found
 
     def cost(self, periods: int, drivers: int) -> Cost:

@@ -141,12 +141,12 @@ class NetworkModel(Model[Members]):
 
     def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Proposal]:
         lifts = [lift(one.target, LIFT) for one in series]
-        targets = (without_suspects(one, self.season_length) + own for one, own in zip(series, lifts, strict=True))
-        lifted = [replace(one, target=target) for one, target in zip(series, targets, strict=True)]
+        targets = (without_suspects(one.target, one.drivers, self.season_length) for one in series)
+        lifted = [replace(one, target=target + own) for one, target, own in zip(series, targets, lifts, strict=True)]
         is_sparse = [bool(are_counts(one.target, SPARSE_SHARE)) for one in series]
         found = proposals(self.histories(context, lifted), self.prior, is_sparse, lifts)
         year = context.calendar.periods_per_year(self.season_length)
-        return [confirmed(one, proposal, year) for one, proposal in zip(series, found, strict=True)]
+        return [confirmed(one.target, one.drivers, proposal, year) for one, proposal in zip(series, found, strict=True)]
 
     def learn_prior(self, context: Context, targets: Sequence[Values]) -> Float[np.ndarray, "2 candidates"]:
         histories = Histories.of(targets, [np.empty((len(target), 0)) for target in targets], context.device)

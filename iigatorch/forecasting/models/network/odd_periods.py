@@ -21,7 +21,6 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from iigatorch.core.blocks import spans
-from iigatorch.forecasting.data.panel import Series
 from iigatorch.forecasting.data.upsets import Shift, Values
 from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.network.prior import Prior
@@ -46,13 +45,13 @@ _KERNELS = 32
 _RIDGE = 0.02
 
 
-def without_suspects(history: Series, season: int) -> Values:
+def without_suspects(target: Values, drivers: Float[np.ndarray, "periods drivers"], season: int) -> Values:
     """Several upsets hide each other from the evidence, which takes them for the usual noise. So those that stand far
     out from a running median are unknown from the start. A run at either end may be a shift, and stays."""
-    periods = np.arange(len(history.target))
-    score = robust_residual(history.target, history.drivers, periods % season).score
+    periods = np.arange(len(target))
+    score = robust_residual(target, drivers, periods % season).score
     is_inside = (len(score) - start_of_final_run(score[::-1], 0) <= periods) & (periods < start_of_final_run(score, 0))
-    return np.where(is_inside & (np.abs(score) > ODD), np.nan, history.target)
+    return np.where(is_inside & (np.abs(score) > ODD), np.nan, target)
 
 
 def proposals(histories: Histories, prior: Prior, is_skipped: Sequence[bool], lifts: Sequence[float]) -> list[Proposal]:

@@ -1,0 +1,113 @@
+"""Any shape of sheet as a table with one value of the target in each row, and the account that follows those values."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from iigatorch.core.errors import ChoiceNeeded, InputError, quoted, warn
+from iigatorch.series.account import Account
+from iigatorch.series.cautions import warn_of_mixed_rows, warn_of_repeated_rows
+from iigatorch.series.guessing import with_choices
+from iigatorch.series.rates import looks_like_a_rate
+from iigatorch.series.request import SUMMING, Request
+from iigatorch.series.total_rows import without_total_rows
+from iigatorch.series.where import matching
+from iigatorch.series.wide import lengthened, time_names
+from iigatorch.series.written_once import with_labels_filled
+from iigatorch.tables.columns import Roles, as_names, find_column, matching_columns, names_an_identifier, unused_name
+from iigatorch.tables.frames import UNITS, as_target
+from iigatorch.tables.sheet import Sheet
+from iigatorch.tables.totals import mentions_a_total
+
+_PART_NAMES = ("file", "sheet")
+
+
+class Shaped(NamedTuple):
+    table: pd.DataFrame
+    request: Request
+    """With a time, and one target."""
+    account: Account
+    faults: dict[Hashable, InputError]
+    """Of columns that nobody asked for. Each matters only if its column becomes a driver."""
+    numbers: list[Hashable]
+    """The sheet's other columns of numbers."""
+
+
+def shaped(sheet: Sheet, request: Request) -> Shaped:
+    sheet = _with_part_names(sheet, request)
+    times = time_names(sheet.names, request)
+    sheet = matching(with_labels_filled(without_total_rows(sheet, request, times), request, times), request.where)
+    if not len(sheet):
+        raise InputError(f"{request.source} has no rows.")
+    if times:
+        if request.count:
+            raise InputError(f"data.count is for a list of orders, and {request.source} has times across the top.")
+        table, request, account = lengthened(sheet, request)
+        warn_of_mixed_rows(sheet, request)
+        return Shaped(table, with_choices(Sheet.of(table, request.source), request), account, {}, [])
+    if request.count and request.target is not None:
+        raise InputError("data.count takes the place of data.target. Set only one of them.")
+    request = with_choices(sheet, request)
+    if request.count and not request.frequency:
+        raise ChoiceNeeded("data.count needs a data.frequency to count in.", *SUMMING)
+    roles = Roles.resolve(
+        sheet.names, request.target, request.time, request.series, request.drivers or (), request.source
+    )
+    named = [
+        *roles.used,
+        *(find_column(name, sheet.names, request.source) for name in (*as_names(request.available), *request.counted)),
+    ]
+    unnamed = (
+        [] if request.frequency or request.drivers is not None else [name for name in sheet.names if name not in named]
+    )
+    if len(roles.targets) > 1:
+        unnamed = [name for name in unnamed if not mentions_a_total(name)]
+    sheet.frame(list(dict.fromkeys(named)))
+    table, faults = sheet.forgiving_frame([name for name in sheet.names if name in (*named, *unnamed)])
+    amounts = np.concatenate([Sheet.of(table).numbers(name) for name in roles.targets] or [np.ones(len(table))])
+    if request.frequency or roles.series:
+        warn_of_mixed_rows(sheet, request)
+    if request.frequency:
+        warn_of_repeated_rows(sheet, amounts if len(roles.targets) == 1 else None)
+        for name in filter(names_an_identifier, roles.targets):
+            warn(f'"{name}" looks like an identifier, and its values are summed. To count rows, set data.count=true.')
+    account = Account(sheet, roles.targets, np.resize(np.arange(len(table)), len(amounts)), amounts)
+    if request.count:
+        target = unused_name("count", table.columns)
+        table, request = table.assign(**{target: 1.0}), replace(request, target=target, aggregate="sum")
+    elif len(roles.targets) > 1:
+        table, request = _stacked(table, roles, request)
+    return Shaped(
+        table,
+        request,
+        account,
+        faults,
+        [name for name in sheet.names if name not in (*roles.targets, *roles.labels) and sheet.kind(name) == "number"],
+    )
+
+
+def _with_part_names(sheet: Sheet, request: Request) -> Sheet:
+    """Where files or sheets are joined, their names are a column for whoever asks for it."""
+    roles = [*as_names(request.series), *as_names(request.time), *(request.where or ())]
+    names = [name for name in _PART_NAMES if name in roles and not matching_columns(name, sheet.names)]
+    return (
+        sheet if sheet.grid.parts is None else sheet.with_columns(dict.fromkeys(names, sheet.grid.parts.astype(object)))
+    )
+
+
+def _stacked(table: pd.DataFrame, roles: Roles, request: Request) -> tuple[pd.DataFrame, Request]:
+    """Each target is a series."""
+    others, values = table.drop(columns=roles.targets), {name: as_target(table[name]) for name in roles.targets}
+    series, target = unused_name("series", others.columns), unused_name("value", others.columns)
+    units = {name: table.attrs.get(UNITS, {}).get(name, "") for name in values}
+    are_rates = {looks_like_a_rate(name, units[name], own, bool(request.frequency)) for name, own in values.items()}
+    stacked = pd.concat(others.assign(**{series: str(name), target: own}) for name, own in values.items())
+    if len(are_rates) > 1 or len(set(units.values())) > 1:
+        warn(f"{quoted(values)} seem to have different units, so their totals mean nothing.")
+    else:
+        stacked.attrs = {UNITS: {target: units[roles.targets[0]]}}
+        request = replace(request, aggregate=request.aggregate or ("mean" if are_rates == {True} else None))
+    return stacked, replace(request, target=target, series=[*roles.series, series])

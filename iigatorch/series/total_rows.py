@@ -1,0 +1,144 @@
+"""Rows that are the sum of other rows, and would count twice. A label only makes one a suspect: its numbers decide."""
+
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from iigatorch.core.errors import listing, note, quoted, warn
+from iigatorch.series.request import Request
+from iigatorch.tables.columns import as_names, matching_columns
+from iigatorch.tables.sheet import Sheet
+from iigatorch.tables.totals import is_total, mentions_a_total
+
+Rows = Bool[np.ndarray, " rows"]
+Values = Float[np.ndarray, "rows columns"]
+_REASON = "a total of other rows"
+# Totals are printed rounded, and so are the rows that they add up.
+_ROUNDING = 1e-3
+_EXACT = 1e-5
+# In a longer table, a column that is new in most rows is searched only where a row has blanks.
+_SAMPLE = 5000
+# A search is given up once so many more suspects have failed than passed.
+_MOST_FAILURES = 50
+
+
+def without_total_rows(sheet: Sheet, request: Request, time_columns: Sequence[Hashable]) -> Sheet:
+    """`time_columns` are those of a wide sheet. Outside pivot tables, a total shaped like a series stays one."""
+    labels = [name for name in sheet.names if name not in time_columns and sheet.kind(name) != "number"]
+    numbers = time_columns or [name for name in sheet.names if name not in labels]
+    if not labels or not numbers:
+        return sheet
+    blanks = {name: sheet.is_blank(name) for name in labels}
+    has_blanks = np.any(list(blanks.values()), axis=0)
+    named = {name: _cells_that(mentions_a_total, sheet, name, has_blanks) for name in labels}
+    is_named = np.any(list(named.values()), axis=0)
+    if not (time_columns or is_named.any() or has_blanks.any()):
+        return sheet
+    values = np.nan_to_num(np.column_stack([sheet.numbers(name) for name in numbers]))
+    is_plain = np.any([_cells_that(is_total, sheet, name, has_blanks) for name in labels if named[name].any()], axis=0)
+    # It lacks what every ordinary row has.
+    found = is_named & np.any([blank & ~blank[~is_named].any() for blank in blanks.values()], axis=0)
+    found |= np.any([named[name] & (sheet.kind(name) == "time") for name in labels], axis=0)
+    if time_columns:
+        found |= _in_a_pivot(values * ~found[:, None], is_plain & ~found)
+    else:
+        for kind in ("text", "time"):
+            if own := [blanks[name] for name in labels if sheet.kind(name) == kind]:
+                found |= _if_most_add_up(values * ~found[:, None], np.all(own, axis=0) & ~found)
+        series = [match for name in as_names(request.series) for match in matching_columns(name, labels)]
+        if (
+            request.frequency
+            and (suspects := is_named & ~found & ~np.any([named[name] for name in series], axis=0)).any()
+        ):
+            found |= _among_orders(sheet, values * ~found[:, None], suspects, suspects & is_plain)
+    if found.any():
+        note(f"{sheet.source}: left out as totals of other rows: row {listing(sheet.grid.cells.index[found], 5)}.")
+    return sheet.without(found, _REASON)
+
+
+def adding_up(values: Values, suspects: Rows, tolerance: float = _ROUNDING) -> Rows:
+    """Those that are the sum of the rows since an earlier total, or up to a later one: whichever explains more."""
+    below, above = (
+        _after_parts(values, suspects, tolerance),
+        _after_parts(values[::-1], suspects[::-1], tolerance)[::-1],
+    )
+    return below if below.sum() >= above.sum() else above
+
+
+def _after_parts(values: Values, suspects: Rows, tolerance: float) -> Rows:
+    sizes, found = values.sum(axis=1), np.zeros(len(values), dtype=bool)
+    places = np.flatnonzero(suspects & (sizes != 0))
+    # At the start and at each total: its place, and the sum of the ordinary rows so far.
+    starts, sums, count = np.zeros(len(places) + 1, dtype=int), np.zeros(len(places) + 1), 1
+    before, taken = sizes.cumsum() - sizes, 0.0
+    for tried, place in enumerate(places.tolist()):
+        misses = np.abs(before[place] - taken - sums[:count] - sizes[place])
+        parts = slice(starts[misses.argmin()], place)
+        if misses.min() <= tolerance * abs(sizes[place]) and _are_near(
+            values[parts][~found[parts]].sum(axis=0), values[place], tolerance
+        ):
+            found[place], starts[count], sums[count] = True, place, before[place] - taken
+            count, taken = count + 1, taken + sizes[place]
+        elif not suspects.all() and tried > 2 * count + _MOST_FAILURES:
+            break
+    return found
+
+
+def _are_near(found: np.ndarray, expected: np.ndarray, tolerance: float = _ROUNDING) -> bool:
+    return bool(np.abs(found - expected).sum() <= tolerance * np.abs(expected).sum())
+
+
+def _if_most_add_up(values: Values, suspects: Rows) -> Rows:
+    """In any one column. A few could do so by chance."""
+    if not 0 < 2 * suspects.sum() <= len(suspects):
+        return np.zeros_like(suspects)
+    found = max((adding_up(column[:, None], suspects) for column in values.T), key=np.sum)
+    return found & (2 * found.sum() > suspects.sum())
+
+
+def _among_orders(sheet: Sheet, values: Values, suspects: Rows, are_plain: Rows) -> Rows:
+    """`are_plain` are called Total and no more. They may also stand apart from their parts."""
+    found = _if_most_add_up(values, suspects) | _if_most_add_up(values, are_plain)
+    if any(
+        own and _are_near(rest, own)
+        for own, rest in zip(values[are_plain].sum(0), values[~are_plain].sum(0), strict=True)
+    ):
+        return found | are_plain
+    if (kept := are_plain & ~found).any():
+        cells = sheet.grid.cells[kept]
+        warn(
+            f"{sheet.source}, row {listing(cells.index, 5)}: {quoted(filter(mentions_a_total, cells.iloc[0]))} is not "
+            "the sum of the rows beside it, so it was kept as data. If it is a total, delete it."
+        )
+    return found
+
+
+def _in_a_pivot(values: Values, is_grand_total: Rows) -> Rows:
+    """A category's row need not say that it is one. The sheet is taken for a pivot table if leaving such rows out
+    explains its grand total, or if one of them has a single part, which no forecast could tell from a twin."""
+    body, found = np.flatnonzero(~is_grand_total & values.any(axis=1)), np.zeros_like(is_grand_total)
+    if len(body) > 1:
+        tolerance = _ROUNDING if is_grand_total.any() else _EXACT
+        found[body] = adding_up(values[body], np.ones(len(body), dtype=bool), tolerance)
+        # Every row belongs to some category.
+        found &= found[body[[0, -1]]].any()
+    parts, totals = values[~is_grand_total & ~found].sum(axis=0), values[is_grand_total].sum(axis=0)
+    levels = round(totals.sum() / parts.sum()) if parts.sum() else 0
+    if levels > 0 and _are_near(levels * parts, totals) and (found.any() or is_grand_total.sum() > 1):
+        return found | is_grand_total
+    has_twin = np.pad((np.diff(values[body], axis=0) == 0).all(axis=1), 1)
+    twins = (found[body] & (has_twin[1:] | has_twin[:-1])).sum() if len(body) else 0
+    return found & (0 < twins < found.sum())
+
+
+def _cells_that(test: Callable[[str], bool], sheet: Sheet, name: Hashable, has_blanks: Rows) -> Rows:
+    cells = sheet.grid.cells[name]
+    if cells.dtype.kind != "O":
+        return np.zeros(len(cells), dtype=bool)
+    if len(cells) > _SAMPLE and 2 * (sample := cells.iloc[:: len(cells) // _SAMPLE]).nunique() > len(sample):
+        found = has_blanks.copy()
+        found[has_blanks] = [isinstance(cell, str) and test(cell) for cell in cells[has_blanks]]
+        return found
+    codes, distinct = sheet.labels(name)
+    return np.array([*(isinstance(cell, str) and test(cell) for cell in distinct), False])[codes]

@@ -1,0 +1,48 @@
+"""Labels that a report writes only in the first row of their group."""
+
+from collections.abc import Hashable, Sequence
+from itertools import takewhile
+
+import numpy as np
+
+from iigatorch.core.errors import note, quoted
+from iigatorch.series.request import Request
+from iigatorch.series.times import YEARS
+from iigatorch.tables.columns import as_names, matching_columns, names_an_identifier
+from iigatorch.tables.sheet import Sheet
+
+# Fewer blanks than this are more likely gaps in the record.
+_FEWEST_BLANKS, _LEAST_SHARE = 2, 0.2
+
+
+def with_labels_filled(sheet: Sheet, request: Request, time_columns: Sequence[Hashable]) -> Sheet:
+    """In the columns that the request names as labels, and in the leading ones. `time_columns` are a wide sheet's."""
+    leading = list(takewhile(lambda name: name not in time_columns and sheet.is_blank(name).any(), sheet.names))
+    roles = (*as_names(request.series), *as_names(request.time), *(request.where or ()))
+    named = [match for name in roles for match in matching_columns(name, sheet.names)]
+    inner = [name for name in sheet.names[len(leading) : len(leading) + 1] if name not in time_columns]
+    # In a wide sheet, a complete label to their right shows that they are groups.
+    are_groups = bool(time_columns and inner and sheet.kind(inner[0]) == "text")
+    filled = {}
+    for name in dict.fromkeys([*(name for name in leading if _can_label(sheet, name)), *named]):
+        is_blank = sheet.is_blank(name)
+        if is_blank.any() and not is_blank[0] and ((are_groups and name in leading) or _is_written_once(sheet, name)):
+            latest = np.maximum.accumulate(np.where(is_blank, 0, np.arange(len(sheet))))
+            filled[name] = sheet.grid.cells[name].array[latest]
+    if filled:
+        note(f"A label in {quoted(filled)} holds for the blank cells below it.")
+    return sheet.with_columns(filled)
+
+
+def _can_label(sheet: Sheet, name: Hashable) -> bool:
+    if sheet.kind(name) != "number" or names_an_identifier(name):
+        return True
+    known = sheet.numbers(name)[~sheet.is_blank(name)]
+    return bool(((YEARS[0] <= known) & (known <= YEARS[1])).all() and (np.abs(np.diff(known)) == 1).any())
+
+
+def _is_written_once(sheet: Sheet, name: Hashable) -> bool:
+    """Blanks are common, and no label stands directly below itself."""
+    is_blank, (codes, _) = sheet.is_blank(name), sheet.labels(name)
+    is_common = is_blank.sum() >= max(_FEWEST_BLANKS, _LEAST_SHARE * len(sheet))
+    return bool(is_common and not ((np.diff(codes) == 0) & ~is_blank[1:]).any())

@@ -45,7 +45,7 @@ class Account:
 
     def settle(self, rows: Bool[np.ndarray, " rows"], fate: Fate, has_amount: bool | None = None) -> None:
         """With `has_amount`, only the cells that are filled, or only the blank ones."""
-        if rows.any():
+        if rows.any() and (self._codes == _OPEN).any():
             cells = rows[self._places] & (self._codes == _OPEN)
             cells &= has_amount is None or np.isfinite(self._amounts) == has_amount
             self._codes[cells] = self._fates.setdefault(fate, len(self._fates))

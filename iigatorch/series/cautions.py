@@ -35,7 +35,7 @@ _CURRENCIES = {
 }
 _STATE_NAME = re.compile(r"status|statut|estado del|状态", re.IGNORECASE)
 _NO_SALE = re.compile(r"cancel|refund|void|returned|failed|declined|unpaid|storn|annul|取消|退款|退货")
-_MOST_VALUES, _SAMPLE = 40, 2000
+_MOST_VALUES, _SAMPLE, _SCREENED = 40, 2000, 20_000
 # Separate files can share a few rows by chance.
 _LEAST_OVERLAP = 0.02
 
@@ -68,7 +68,7 @@ def warn_of_repeated_rows(sheet: Sheet, amounts: np.ndarray | None) -> None:
     """Two orders can be alike. They are the same one if they share an identifier, or if two files overlap in them."""
     cells, parts = sheet.grid.cells, sheet.grid.parts
     if name := next((name for name in sheet.names if _tells_rows_apart(sheet, name)), None):
-        is_repeat, cause = _repeats(cells, name), f'"{name}" included'
+        is_repeat, cause = _repeats(cells, name, amounts), f'"{name}" included'
     elif parts is not None:
         is_repeat = (cells.duplicated() & ~cells.assign(**{"\0": parts}).duplicated()).to_numpy()
         is_repeat, cause = is_repeat & (is_repeat.mean() >= _LEAST_OVERLAP), "in another file or sheet"
@@ -89,7 +89,12 @@ def _tells_rows_apart(sheet: Sheet, name: Hashable) -> bool:
     return (is_named or sheet.kind(name) == "text") and 3 * sample.nunique() > len(sample)
 
 
-def _repeats(cells: pd.DataFrame, identifier: Hashable) -> Bool[np.ndarray, " rows"]:
+def _repeats(cells: pd.DataFrame, identifier: Hashable, amounts: np.ndarray | None) -> Bool[np.ndarray, " rows"]:
+    """A long table is screened by the rows with some of the amounts, among which their repeats must be."""
+    if amounts is not None and len(cells) > 2 * _SCREENED:
+        lots = pd.util.hash_array(amounts) % (len(cells) // _SCREENED)
+        if not cells[identifier][lots == lots[0]].duplicated().any():
+            return np.zeros(len(cells), dtype=bool)
     found = cells[identifier].duplicated(keep=False).to_numpy(copy=True)
     found[found] = cells[found].duplicated()
     return found

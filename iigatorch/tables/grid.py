@@ -23,8 +23,7 @@ from iigatorch.tables.totals import is_total
 
 LARGE_TEXT = 1_000_000
 """Above this many characters, the layout comes from the two ends of a text and pandas parses the body."""
-_END_CHARACTERS = 100_000
-_SAMPLE_ROWS = 500
+_END_CHARACTERS, _END_ROWS = 100_000, 250
 _UNLIKE_A_NUMBER = re.compile(r"^(?!true$|false$|[-+]?inf).*([^-+.\de]|\d-\d)", re.IGNORECASE)
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
@@ -72,7 +71,8 @@ def _large_grid(
     text: str, file: Path | None, lines: int, delimiter: str, options: ReadOptions, source: str
 ) -> Grid | None:
     """None where the file is too irregular for this route; the careful one then reads it or says what is wrong."""
-    head, tail = text[:_END_CHARACTERS].rpartition("\n")[0], text[-_END_CHARACTERS:].partition("\n")[2]
+    head = "\n".join(text[:_END_CHARACTERS].split("\n")[:-1][:_END_ROWS])
+    tail = "\n".join(text[-_END_CHARACTERS:].split("\n")[1:][-_END_ROWS:])
     if not head or head.count('"') % 2 or tail.count('"') % 2:
         return None
     ends = [*split_rows(head, delimiter, source), *split_rows(tail, delimiter, source, lines - tail.count("\n") + 1)]
@@ -83,9 +83,7 @@ def _large_grid(
     # Whether a row adds up to a total cannot be told from the two ends alone.
     if (label := str(last.cell(min(names)))) == "" or is_total(label) or len(first.cells) != max(names) + 1:
         return None
-    samples = {
-        place: [str(row.cell(place)) for row in layout.body[:: 1 + len(layout.body) // _SAMPLE_ROWS]] for place in names
-    }
+    samples = {place: [str(row.cell(place)) for row in layout.body] for place in names}
     as_text = {name for wanted in options.categories for name in matching_columns(wanted, names.values())}
     numeric = {p for p, cells in samples.items() if names[p] not in as_text and _are_plain(cells, delimiter, options)}
     count = last.number - first.number + 1

@@ -1,6 +1,7 @@
 """How the file was read: the receipt, `reading.csv` and `history.csv`."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,13 @@ from iigatorch.series.times import labels
 
 def receipt_and_files(panel: Panel, account: Account) -> tuple[str, dict[str, bytes]]:
     table = account.table()
-    table["amount"] = table["amount"].map(lambda amount: float(f"{amount:.12g}"))
+    table["amount"] = _rounded(table["amount"])
     return _receipt(panel, table), {"reading.csv": to_csv(table), "history.csv": _history(panel)}
+
+
+def _rounded(sums: Iterable[float]) -> list[float]:
+    """Without the last bits that adding leaves."""
+    return [float(f"{value:.14g}") for value in sums]
 
 
 def _receipt(panel: Panel, reading: pd.DataFrame) -> str:
@@ -43,7 +49,7 @@ def _history(panel: Panel) -> bytes:
     periods, ordinals = pd.factorize(panel.ordinals(owners, steps))
     keys = panel.labelled(pd.DataFrame(index=range(len(panel))), np.arange(len(panel)))
     times = pd.DataFrame(panel.time.write(panel.calendar.times(ordinals)))
-    actual = pd.DataFrame({"actual": distinct_values})
+    actual = pd.DataFrame({"actual": _rounded(distinct_values)})
     names, moments, numbers = (np.array(csv_lines(part), dtype=object) for part in (keys, times, actual))
     lines = [to_csv(panel.labelled(actual[:0], owners[:0], steps[:0])).decode("utf-8-sig")]
     for owner, rows in enumerate(np.split(np.arange(len(owners)), panel.lengths.cumsum()[:-1])):

@@ -45,10 +45,10 @@ def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tu
             raise fault
     drivers, calendar = encoding.matrix(everything.frame, fill=False), long.calendar
     holidays = _holidays(settings.holidays, calendar, long.ordinals)
-    windows, blocks = feast_windows(calendar, holidays), []
+    windows, if_absent, blocks = feast_windows(calendar, holidays), encoding.values_if_absent, []
     for grid in grids.values():
         feasts = feast_columns(calendar, grid.origin + calendar.step * np.arange(len(grid.rows)), windows)
-        blocks.append(np.hstack([_block(grid, drivers, encoding.values_if_absent), feasts]))
+        blocks.append(np.hstack([_block(grid, drivers, if_absent), feasts]))
     values, ends = np.concatenate(blocks), np.cumsum([len(block) for block in blocks])
     planned = np.array([len(grid.rows) - grid.history for grid in grids.values()])
     keys = tuple(long.keys[owner] for owner in grids)
@@ -87,7 +87,8 @@ def _closed_account(long: LongTable, grids: dict[int, Grid], drivers: list[str])
         found[long.places[chosen[chosen >= 0]]] = True
         account.settle(found, fate, has_amount)
 
-    settle([grid.rows[np.isfinite(grid.target)] for grid in grids.values()], HISTORY, has_amount=True)
+    targets = np.concatenate([grid.target for grid in grids.values()])
+    settle([np.concatenate([grid.rows for grid in grids.values()])[np.isfinite(targets)]], HISTORY, has_amount=True)
     settle([grid.rows[grid.history :] for grid in grids.values()], Fate(USED, "a period to forecast"))
     settle([np.flatnonzero(long.is_unavailable)], Fate(LEFT_OUT, "not available, by data.available"))
     of_series = [np.flatnonzero(np.isin(long.owners, list(grids)))]
@@ -101,7 +102,7 @@ def _closed_account(long: LongTable, grids: dict[int, Grid], drivers: list[str])
             if is_driver
             else Fate(LEFT_OUT, f'the column "{name}" is neither the target nor a driver')
         )
-    account.require_balance(sum(np.nansum(grid.target) for grid in grids.values()) if reading.is_plain_sum else None)
+    account.require_balance(np.nansum(targets) if reading.is_plain_sum else None)
     return account
 
 

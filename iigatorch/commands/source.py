@@ -19,7 +19,7 @@ from iigatorch.series.request import Frequency, Gaps, Request
 from iigatorch.series.time_columns import TimeColumns
 from iigatorch.series.where import matching
 from iigatorch.series.wide import lengthened, time_names
-from iigatorch.tables.columns import Roles, as_names, find_column, matching_columns
+from iigatorch.tables.columns import Roles, as_names, find_column, matching_columns, named_among
 from iigatorch.tables.files import listed
 from iigatorch.tables.options import ReadOptions
 from iigatorch.tables.read import open_table, shipped_path
@@ -204,7 +204,7 @@ class DataSource(ReadOptions):
             return sheet.frame(sheet.names)
         optional = [*panel.series_names, *panel.encoding.names, *panel.encoding.column_names]
         names = [find_column(name, sheet.names, sheet.source) for name in panel.time.names]
-        names += [match for name in optional for match in matching_columns(name, sheet.names)]
+        names += named_among(optional, sheet.names)
         return sheet.frame([str(name) for name in dict.fromkeys(names)])
 
     def _open(self, text: Sequence[str]) -> Sheet:

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from iigatorch.core.errors import listing, warn
 from iigatorch.series.drivers import names_a_document
 from iigatorch.series.request import Request
-from iigatorch.tables.columns import as_names, folded, matching_columns, names_an_identifier
+from iigatorch.tables.columns import as_names, folded, named_among, names_an_identifier
 from iigatorch.tables.sheet import Sheet
 
 _CURRENCY_NAME = re.compile(r"currenc|währung|devise|moneda|moeda|valuta|^(ccy|curr?)$|币|通貨", re.IGNORECASE)
@@ -42,8 +42,7 @@ _LEAST_OVERLAP = 0.02
 
 def warn_of_mixed_rows(sheet: Sheet, request: Request) -> None:
     """Of currencies and of order states."""
-    settled = {match for name in request.where or () for match in matching_columns(name, sheet.names)}
-    series = {match for name in as_names(request.series) for match in matching_columns(name, sheet.names)}
+    settled = named_among([*(request.where or ()), *as_names(request.series)], sheet.names)
     found, example = [], {}
     for name in (name for name in sheet.names if sheet.kind(name) == "text"):
         if sheet.grid.cells[name].iloc[:: 1 + len(sheet) // _SAMPLE].nunique() > _MOST_VALUES:
@@ -53,7 +52,7 @@ def warn_of_mixed_rows(sheet: Sheet, request: Request) -> None:
         values = list({folded(value): value for value in by_count if value}.values())
         is_currency = _CURRENCY_NAME.search(str(name)) or len(_CURRENCIES & set(map(folded, values))) > 1
         is_state = _STATE_NAME.search(str(name)) or any(_NO_SALE.search(folded(value)) for value in values)
-        if len(values) > 1 and ((is_currency and not request.count) or (is_state and name not in settled | series)):
+        if len(values) > 1 and ((is_currency and not request.count) or (is_state and name not in settled)):
             found.append(f'"{name}" ({listing(values, 5)})')
             example[name] = next((value for value in values if not _NO_SALE.search(folded(value))), values[0])
     if found:

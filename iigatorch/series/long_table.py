@@ -97,8 +97,6 @@ def raise_first(reasons: dict[int, InputError], keys: list[Key]) -> None:
 
 
 def long_table(sheet: Sheet, request: Request) -> LongTable:
-    if not len(sheet):
-        raise InputError(f"{request.source} has no rows.")
     table, request, account, driver_faults, numbers = shaped(sheet, request)
     drivers = [] if request.frequency and request.drivers is None else request.drivers
     roles = Roles.resolve(table.columns, request.target, request.time, request.series, drivers, request.source)

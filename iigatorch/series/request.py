@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from iigatorch.tables.columns import as_names
+
 Frequency = Literal["hour", "day", "week", "month", "quarter", "year"]
 Gaps = Literal["zero", "unknown"]
 Aggregate = Literal["sum", "mean"]
@@ -35,3 +37,8 @@ class Request:
     def counted(self) -> list[Any]:
         """The column whose distinct values are counted, if there is one."""
         return [] if self.count is None or isinstance(self.count, bool) else [self.count]
+
+    @property
+    def labels(self) -> list[Any]:
+        """The columns that name a row or choose it."""
+        return [*as_names(self.series), *as_names(self.time), *(self.where or ())]

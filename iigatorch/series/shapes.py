@@ -37,65 +37,65 @@ class Shaped(NamedTuple):
 
 
 def shaped(sheet: Sheet, request: Request) -> Shaped:
+    if not len(sheet):
+        raise InputError(f"{request.source} has no rows.")
     sheet = _with_part_names(sheet, request)
     times = time_names(sheet.names, request)
     sheet = matching(with_labels_filled(without_total_rows(sheet, request, times), request, times), request.where)
     if not len(sheet):
-        raise InputError(f"{request.source} has no rows.")
-    if times:
-        if request.count:
-            raise InputError(f"data.count is for a list of orders, and {request.source} has times across the top.")
-        table, request, account = lengthened(sheet, request)
-        warn_of_mixed_rows(sheet, request)
-        return Shaped(table, with_choices(Sheet.of(table, request.source), request), account, {}, [])
+        raise InputError(f"{request.source} has only totals.")
+    if not times:
+        return _from_columns(sheet, request)
+    if request.count:
+        raise InputError(f"data.count is for a list of orders, and {request.source} has times across the top.")
+    warn_of_mixed_rows(sheet, request)
+    return Shaped(*lengthened(sheet, request), {}, [])
+
+
+def _from_columns(sheet: Sheet, request: Request) -> Shaped:
+    """The target is one column, several, or the count of the rows."""
     if request.count and request.target is not None:
         raise InputError("data.count takes the place of data.target. Set only one of them.")
-    request = with_choices(sheet, request)
+    request, names = with_choices(sheet, request), sheet.names
     if request.count and not request.frequency:
         raise ChoiceNeeded("data.count needs a data.frequency to count in.", *SUMMING)
-    roles = Roles.resolve(
-        sheet.names, request.target, request.time, request.series, request.drivers or (), request.source
-    )
-    named = [
-        *roles.used,
-        *(find_column(name, sheet.names, request.source) for name in (*as_names(request.available), *request.counted)),
-    ]
-    unnamed = (
-        [] if request.frequency or request.drivers is not None else [name for name in sheet.names if name not in named]
-    )
-    if len(roles.targets) > 1:
-        unnamed = [name for name in unnamed if not mentions_a_total(name)]
-    sheet.frame(list(dict.fromkeys(named)))
-    table, faults = sheet.forgiving_frame([name for name in sheet.names if name in (*named, *unnamed)])
+    roles = Roles.resolve(names, request.target, request.time, request.series, request.drivers or (), request.source)
+    table, faults = _columns_in_use(sheet, roles, request)
     amounts = np.concatenate([Sheet.of(table).numbers(name) for name in roles.targets] or [np.ones(len(table))])
+    account = Account(sheet, roles.targets, np.resize(np.arange(len(table)), len(amounts)), amounts)
     if request.frequency or roles.series:
         warn_of_mixed_rows(sheet, request)
     if request.frequency:
         warn_of_repeated_rows(sheet, amounts if len(roles.targets) == 1 else None)
         for name in filter(names_an_identifier, roles.targets):
             warn(f'"{name}" looks like an identifier, and its values are summed. To count rows, set data.count=true.')
-    account = Account(sheet, roles.targets, np.resize(np.arange(len(table)), len(amounts)), amounts)
     if request.count:
         target = unused_name("count", table.columns)
         table, request = table.assign(**{target: 1.0}), replace(request, target=target, aggregate="sum")
     elif len(roles.targets) > 1:
         table, request = _stacked(table, roles, request)
-    return Shaped(
-        table,
-        request,
-        account,
-        faults,
-        [name for name in sheet.names if name not in (*roles.targets, *roles.labels) and sheet.kind(name) == "number"],
-    )
+    others = [name for name in names if name not in (*roles.targets, *roles.labels) and sheet.kind(name) == "number"]
+    return Shaped(table, request, account, faults, others)
+
+
+def _columns_in_use(sheet: Sheet, roles: Roles, request: Request) -> tuple[pd.DataFrame, dict[Hashable, InputError]]:
+    """Those that are named, and any that may be drivers. Only a fault in the first kind is an error already."""
+    further = (*as_names(request.available), *request.counted)
+    used = named = {*roles.used, *(find_column(name, sheet.names, request.source) for name in further)}
+    if not request.frequency and request.drivers is None:
+        used = named | {name for name in sheet.names if len(roles.targets) == 1 or not mentions_a_total(name)}
+    table, faults = sheet.forgiving_frame([name for name in sheet.names if name in used])
+    for name in (name for name in faults if name in named):
+        raise faults[name]
+    return table, faults
 
 
 def _with_part_names(sheet: Sheet, request: Request) -> Sheet:
     """Where files or sheets are joined, their names are a column for whoever asks for it."""
-    roles = [*as_names(request.series), *as_names(request.time), *(request.where or ())]
-    names = [name for name in _PART_NAMES if name in roles and not matching_columns(name, sheet.names)]
-    return (
-        sheet if sheet.grid.parts is None else sheet.with_columns(dict.fromkeys(names, sheet.grid.parts.astype(object)))
-    )
+    if sheet.grid.parts is None:
+        return sheet
+    names = [name for name in _PART_NAMES if name in request.labels and not matching_columns(name, sheet.names)]
+    return sheet.with_columns(dict.fromkeys(names, sheet.grid.parts.astype(object)))
 
 
 def _stacked(table: pd.DataFrame, roles: Roles, request: Request) -> tuple[pd.DataFrame, Request]:

@@ -13,7 +13,7 @@ from iigatorch.series.times import axis_values, labels
 _FEW_SHARE, _FEW = 0.02, 3
 # They lie beyond a gap that is so many times the longest among the other rows.
 _FAR = 10
-_YEAR = 366
+_MONTH, _YEAR = 31, 366
 
 
 def stray_rows(times: pd.Series, request: Request) -> Bool[np.ndarray, " rows"]:
@@ -24,7 +24,10 @@ def stray_rows(times: pd.Series, request: Request) -> Bool[np.ndarray, " rows"]:
     is_early, is_late = before <= few, len(times) - before <= few
     if not (is_inner := ~is_early & ~is_late).any():
         return is_stray
-    is_far = gaps > _FAR * gaps[is_inner].max()
+    # A shop that has just reopened has few rows after a gap too. But it has them on many days, and the gap is short.
+    is_alone = np.minimum(np.arange(len(gaps)), np.arange(len(gaps))[::-1]) < _FEW
+    is_long = (2 * gaps > gaps[is_inner].sum()) | (is_alone & (gaps > _MONTH) & bool(request.frequency))
+    is_far = is_long & (gaps > _FAR * gaps[is_inner].max())
     first = places[1:][is_far & is_early & (request.since is None)].max(initial=places[0])
     last = places[:-1][is_far & is_late & (request.until is None)].min(initial=places[-1])
     if (first, last) != (places[0], places[-1]):

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from iigatorch.core.errors import listing, note, quoted, warn
 from iigatorch.series.request import Request
-from iigatorch.tables.columns import as_names, matching_columns
+from iigatorch.tables.columns import as_names, folded, named_among
 from iigatorch.tables.sheet import Sheet
 from iigatorch.tables.totals import is_total, mentions_a_total
 
@@ -17,6 +17,7 @@ _REASON = "a total of other rows"
 # Totals are printed rounded, and so are the rows that they add up.
 _ROUNDING = 1e-3
 _EXACT = 1e-5
+_MOST_NAMED = 0.75
 # In a longer table, a column that is new in most rows is searched only where a row has blanks.
 _SAMPLE = 5000
 # A search is given up once so many more suspects have failed than passed.
@@ -24,37 +25,49 @@ _MOST_FAILURES = 50
 
 
 def without_total_rows(sheet: Sheet, request: Request, time_columns: Sequence[Hashable]) -> Sheet:
-    """`time_columns` are those of a wide sheet. Outside pivot tables, a total shaped like a series stays one."""
+    """`time_columns` are a wide sheet's. Outside pivot tables, a total shaped like a series stays one."""
     labels = [name for name in sheet.names if name not in time_columns and sheet.kind(name) != "number"]
-    numbers = time_columns or [name for name in sheet.names if name not in labels]
+    numbers = [name for name in sheet.names if name not in labels]
+    numbers = list(time_columns) or named_among(request.target, numbers) or numbers
     if not labels or not numbers:
         return sheet
     blanks = {name: sheet.is_blank(name) for name in labels}
     has_blanks = np.any(list(blanks.values()), axis=0)
     named = {name: _cells_that(mentions_a_total, sheet, name, has_blanks) for name in labels}
-    is_named = np.any(list(named.values()), axis=0)
+    is_named, series = np.any(list(named.values()), axis=0), named_among(request.series, labels)
     if not (time_columns or is_named.any() or has_blanks.any()):
         return sheet
-    values = np.nan_to_num(np.column_stack([sheet.numbers(name) for name in numbers]))
-    is_plain = np.any([_cells_that(is_total, sheet, name, has_blanks) for name in labels if named[name].any()], axis=0)
-    # It lacks what every ordinary row has.
-    found = is_named & np.any([blank & ~blank[~is_named].any() for blank in blanks.values()], axis=0)
+
+    def rows_that(test: Callable[[str], bool]) -> Rows:
+        return np.any([_cells_that(test, sheet, name, has_blanks) for name in labels], axis=0)
+
+    # A total's series may lack a driver, but not its time or its name.
+    needed = [
+        name for name in labels if request.frequency or not series or name in series or sheet.kind(name) == "time"
+    ]
+    found = _unlike_the_others(is_named, [blanks[name] for name in needed])
     found |= np.any([named[name] & (sheet.kind(name) == "time") for name in labels], axis=0)
+    values = np.nan_to_num(np.column_stack([sheet.numbers(name) for name in numbers]))
     if time_columns:
-        found |= _in_a_pivot(values * ~found[:, None], is_plain & ~found)
+        found |= _in_a_pivot(values * ~found[:, None], rows_that(is_total) & ~found)
+        targets = set(map(folded, as_names(request.target)))
+        found &= ~rows_that(lambda label: folded(label) in targets)
     else:
         for kind in ("text", "time"):
             if own := [blanks[name] for name in labels if sheet.kind(name) == kind]:
                 found |= _if_most_add_up(values * ~found[:, None], np.all(own, axis=0) & ~found)
-        series = [match for name in as_names(request.series) for match in matching_columns(name, labels)]
-        if (
-            request.frequency
-            and (suspects := is_named & ~found & ~np.any([named[name] for name in series], axis=0)).any()
-        ):
-            found |= _among_orders(sheet, values * ~found[:, None], suspects, suspects & is_plain)
+        suspects = is_named & ~found & ~np.any([named[name] for name in series], axis=0)
+        if request.frequency and suspects.any():
+            found |= _among_orders(sheet, values * ~found[:, None], suspects, suspects & rows_that(is_total))
     if found.any():
         note(f"{sheet.source}: left out as totals of other rows: row {listing(sheet.grid.cells.index[found], 5)}.")
     return sheet.without(found, _REASON)
+
+
+def _unlike_the_others(is_named: Rows, blanks: list[Rows]) -> Rows:
+    """Those that lack what every other row has. In official statistics, nearly every row may say TOTAL somewhere."""
+    lacks = np.any([blank & ~blank[~is_named].any() for blank in blanks], axis=0)
+    return is_named & lacks & (is_named.mean() <= _MOST_NAMED)
 
 
 def adding_up(values: Values, suspects: Rows, tolerance: float = _ROUNDING) -> Rows:
@@ -90,11 +103,14 @@ def _are_near(found: np.ndarray, expected: np.ndarray, tolerance: float = _ROUND
 
 
 def _if_most_add_up(values: Values, suspects: Rows) -> Rows:
-    """In any one column. A few could do so by chance."""
+    """In any one column. A few could do so by chance, and so could any that only repeats the row beside it."""
     if not 0 < 2 * suspects.sum() <= len(suspects):
         return np.zeros_like(suspects)
-    found = max((adding_up(column[:, None], suspects) for column in values.T), key=np.sum)
-    return found & (2 * found.sum() > suspects.sum())
+    for column in values.T:
+        found, is_new = adding_up(column[:, None], suspects), np.pad(np.diff(column) != 0, 1, constant_values=True)
+        if 2 * (found & is_new[1:] & is_new[:-1]).sum() > suspects.sum():
+            return found
+    return np.zeros_like(suspects)
 
 
 def _among_orders(sheet: Sheet, values: Values, suspects: Rows, are_plain: Rows) -> Rows:

@@ -15,7 +15,7 @@ from iigatorch.series.account import LEFT_OUT, USED, Account, Fate
 from iigatorch.series.request import Request
 from iigatorch.series.times import as_time
 from iigatorch.series.total_rows import adding_up
-from iigatorch.tables.columns import as_names, find_column, folded, matching_columns, unused_name
+from iigatorch.tables.columns import as_names, find_column, folded, named_among, unused_name
 from iigatorch.tables.frames import UNITS, as_labels, as_numbers
 from iigatorch.tables.sheet import Sheet
 from iigatorch.tables.time_headers import FEWEST_TIMES, kind_of_time, part_of_a_year
@@ -27,12 +27,7 @@ _FEW_COLUMNS, _FEW_SHARE = 4, 0.2
 
 def time_names(columns: Sequence[Hashable], request: Request) -> list[Hashable]:
     """The columns that are times, if the table is a wide sheet; otherwise none. Of several kinds, the commonest."""
-    named = [
-        match
-        for name in (*as_names(request.target), *as_names(request.time))
-        for match in matching_columns(name, columns)
-    ]
-    if named:
+    if named_among([*as_names(request.target), *as_names(request.time)], columns):
         return []
     by_kind = defaultdict(list)
     for name in columns:
@@ -60,9 +55,8 @@ def lengthened(sheet: Sheet, request: Request) -> tuple[pd.DataFrame, Request, A
     unused = _unused_columns(sheet, columns, [name for name in others if name not in (*labels, in_rows)], request)
     indicator = _indicator_column(table, [name for name in labels if name not in series], request)
     parts = sheet.grid.parts
-    series = series or _identifying(
-        table, [name for name in labels if name != indicator], indicator, parts is not None or in_rows is not None
-    )
+    may_repeat = parts is not None or in_rows is not None
+    series = series or _identifying(table, [name for name in labels if name != indicator], indicator, may_repeat)
     time = unused_name(str(next(iter(as_names(request.time)), "year" if times.dtype.kind == "i" else "time")), labels)
     rows, values = np.repeat(range(len(table)), len(columns)), values.ravel()
     long = table[series].iloc[rows]
@@ -77,21 +71,16 @@ def lengthened(sheet: Sheet, request: Request) -> tuple[pd.DataFrame, Request, A
         target = find_column(as_names(request.target)[0], long.columns)
         account = Account(sheet, columns, rows, long[target].to_numpy())
         account.add(Fate(USED, "rows of other indicators, which may be drivers"), len(table) - len(np.unique(rows)))
-        request = replace(request, time=time, series=series or None)
     else:
-        target, units = (
-            unused_name(str(request.target or "value"), [*series, time]),
-            set(sheet.frame(columns).attrs.get(UNITS, {}).values()),
-        )
+        target = unused_name(str(request.target or "value"), [*series, time])
+        units = set(sheet.frame(columns).attrs.get(UNITS, {}).values())
         long[target], long.attrs = values, {UNITS: {target: units.pop()}} if len(units) == 1 else {}
         note(f"{request.source} has times across the top{'' if in_rows else ', so each row is a series'}.")
-        account, request = (
-            Account(sheet, [*columns, *unused], rows, values),
-            replace(request, target=target, time=time, series=series or None),
-        )
+        account = Account(sheet, [*columns, *unused], rows, values)
     for name, reason in unused.items():
         account.add(Fate(LEFT_OUT, reason), 0, np.nansum(sheet.numbers(name)))
-    return long, request, account
+    target = target if indicator is None else request.target
+    return long, replace(request, target=target, time=time, series=series or None), account
 
 
 def _numbers(sheet: Sheet, columns: Sequence[Hashable]) -> Float[np.ndarray, "rows columns"]:
@@ -153,8 +142,8 @@ def _unused_columns(
         )
     if unknown:
         (warn if inside else note)(f"Left out, since they are neither times nor labels: {quoted(unknown)}.")
-    return dict.fromkeys(totals, "a total of other columns") | {
-        name: f'the column "{name}" is no time' for name in unknown
+    return {
+        name: "a total of other columns" if name in totals else f'the column "{name}" is no time' for name in others
     }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from iigatorch.core.errors import note, quoted
 from iigatorch.series.request import Request
 from iigatorch.series.times import YEARS
-from iigatorch.tables.columns import as_names, matching_columns, names_an_identifier
+from iigatorch.tables.columns import named_among, names_an_identifier
 from iigatorch.tables.sheet import Sheet
 
 # Fewer blanks than this are more likely gaps in the record.
@@ -18,8 +18,7 @@ _FEWEST_BLANKS, _LEAST_SHARE = 2, 0.2
 def with_labels_filled(sheet: Sheet, request: Request, time_columns: Sequence[Hashable]) -> Sheet:
     """In the columns that the request names as labels, and in the leading ones. `time_columns` are a wide sheet's."""
     leading = list(takewhile(lambda name: name not in time_columns and sheet.is_blank(name).any(), sheet.names))
-    roles = (*as_names(request.series), *as_names(request.time), *(request.where or ()))
-    named = [match for name in roles for match in matching_columns(name, sheet.names)]
+    named = named_among(request.labels, sheet.names)
     inner = [name for name in sheet.names[len(leading) : len(leading) + 1] if name not in time_columns]
     # In a wide sheet, a complete label to their right shows that they are groups.
     are_groups = bool(time_columns and inner and sheet.kind(inner[0]) == "text")

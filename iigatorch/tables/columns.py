@@ -48,6 +48,11 @@ def matching_columns(name: object, columns: Iterable[Hashable]) -> list[Hashable
     return exact or [column for column in columns if folded(column) == folded(name)]
 
 
+def named_among(names: Any, columns: Sequence[Hashable]) -> list[Hashable]:
+    """The columns that match one name or several. A name without a match is no error yet."""
+    return [match for name in as_names(names) for match in matching_columns(name, columns)]
+
+
 def find_column(name: object, columns: Iterable[Hashable], source: str = "The table") -> Hashable:
     columns = list(columns)
     matches = matching_columns(name, columns)

@@ -13,7 +13,7 @@ import pandas as pd
 from iigatorch.core.errors import InputError, listing, note, warn
 from iigatorch.core.limits import require_table_size
 from iigatorch.tables.cells import CODE
-from iigatorch.tables.columns import matching_columns
+from iigatorch.tables.columns import named_among
 from iigatorch.tables.delimited import SPACES, find_delimiter, split_rows
 from iigatorch.tables.layout import Layout, find_layout
 from iigatorch.tables.numbers import MISSING, is_plain_number
@@ -84,7 +84,7 @@ def _large_grid(
     if (label := str(last.cell(min(names)))) == "" or is_total(label) or len(first.cells) != max(names) + 1:
         return None
     samples = {place: [str(row.cell(place)) for row in layout.body] for place in names}
-    as_text = {name for wanted in options.categories for name in matching_columns(wanted, names.values())}
+    as_text = named_among(options.categories, list(names.values()))
     numeric = {p for p, cells in samples.items() if names[p] not in as_text and _are_plain(cells, delimiter, options)}
     count = last.number - first.number + 1
     # Naming a column's type slows pandas down, so that is done only where it might take text for numbers.

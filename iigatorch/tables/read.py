@@ -13,7 +13,7 @@ from iigatorch.core.errors import InputError, suggestion
 from iigatorch.core.formats import counted
 from iigatorch.core.limits import require_table_size
 from iigatorch.core.settings import build
-from iigatorch.tables.columns import find_column, matching_columns
+from iigatorch.tables.columns import find_column, named_among
 from iigatorch.tables.encodings import decode
 from iigatorch.tables.files import File, Paths, contents
 from iigatorch.tables.frames import with_plain_types
@@ -67,7 +67,7 @@ def open_table(paths: Paths, options: ReadOptions, text: Sequence[str] = ()) -> 
     grid = joined(grids, source)
     names = list(grid.cells.columns)
     kept = [find_column(name, names, source) for name in required]
-    kept += [match for name in text for match in matching_columns(name, names)]
+    kept += named_among(text, names)
     return Sheet(grid, source, replace(options, categories=tuple(map(str, kept))))
 
 

@@ -30,7 +30,10 @@ class Sheet:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, source: str = "The table") -> "Sheet":
-        return cls(Grid(frame), source)
+        """Cells such as lists cannot be compared, and become text."""
+        texts = [name for name, cells in frame.items() if cells.dtype == object and len(cells)]
+        odd = {name: frame[name].astype(str) for name in texts if not isinstance(frame[name].iloc[0], Hashable)}
+        return cls(Grid(frame), source).with_columns(odd)
 
     def __len__(self) -> int:
         return len(self.grid.cells)
@@ -57,6 +60,7 @@ class Sheet:
         """For columns that may turn out not to be used: with blanks for faulty cells, and each column's first fault."""
         if not self.options:
             return self.frame(names), {}
+        self._warn_of_a_last_total()
         columns, faults, index = {}, {}, self.grid.cells.index
         for name in names:
             try:

@@ -257,6 +257,25 @@ def test_a_far_date_is_left_out_unless_a_bound_keeps_it(stray, said):
     assert "its time is far from all others" not in left_out(read(table, **SUMMED, since="1960", until="2100")[1])
 
 
+@pytest.mark.parametrize("frequency", [None, "day"])
+def test_the_first_days_after_a_closure_are_no_strays(frequency):
+    days = pd.date_range("2021-01-01", periods=800).delete(slice(-70, -10))
+    table = pd.DataFrame({"date": days, "amount": 5 + np.arange(len(days)) % 4})
+    assert left_out(read(table, frequency=frequency, gaps="unknown")[1]) == {}
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"promotion": np.resize(["flyer", None], 24), "price": 2.5},
+        {"age": "TOTAL", "flag": np.resize(["p", None, None], 24)},
+    ],
+    ids=["a blank repeats the row above", "every row says total"],
+)
+def test_ordinary_rows_are_not_taken_for_totals(columns):
+    assert left_out(read(panel_table(**columns).assign(sales=7), target="sales")[1]) == {}
+
+
 def test_a_reading_that_invents_or_drops_most_of_the_table_is_refused():
     table = orders()
     table.loc[:60, "date"] -= pd.DateOffset(years=20)

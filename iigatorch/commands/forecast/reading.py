@@ -53,7 +53,9 @@ def _history(panel: Panel) -> bytes:
     names, moments, numbers = (np.array(csv_lines(part), dtype=object) for part in (keys, times, actual))
     lines = [to_csv(panel.labelled(actual[:0], owners[:0], steps[:0])).decode("utf-8-sig")]
     for owner, rows in enumerate(np.split(np.arange(len(owners)), panel.lengths.cumsum()[:-1])):
-        rows = rows[panel.occurrences(owner, steps[rows]) > 0] if panel.closed is not None else rows
+        rows = (
+            rows[panel.occurrences(owner, steps[rows]) > 0] if panel.closed is not None or panel.calendar.zone else rows
+        )
         start = f"{names[owner]}," if panel.series_names else ""
         lines.append(start + f"\r\n{start}".join(moments[periods[rows]] + "," + numbers[values[rows]]) + "\r\n")
     return with_byte_order_mark("".join(lines))

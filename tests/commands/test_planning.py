@@ -15,7 +15,9 @@ FAST = ["members=4", "backtests=2"]
 
 
 def headline(result):
-    return " ".join(result.out.strip().split("\n\n")[0].split())
+    """The first paragraph, after the receipt if there is one."""
+    paragraphs = result.out.strip().split("\n\n")
+    return " ".join(paragraphs[bool(re.match(r"[\d,]+ rows", paragraphs[0]))].split())
 
 
 def test_the_headline_compares_with_the_same_periods_a_year_earlier():

@@ -26,8 +26,8 @@ iigatorch COMMAND --help has more, and --version prints the version.
 """
 
 _DATA = """\
-  data.path=FILE      A CSV, TSV, xlsx, xls, ods, Parquet or .mat file, also packed;
-                      or a list, a pattern or a folder of such files
+  data.path=FILE      A CSV, TSV, xlsx, xls, ods, Parquet or .mat file, also
+                      packed; or a list, a pattern or a folder of such files
   data.where={A:x}    Keep only the rows in which column A is x
   data.target=NAME    The column to predict; -1 is the last
   data.time=NAME      The column of years, months or dates, or [year,month]

@@ -116,7 +116,7 @@ def long_table(sheet: Sheet, request: Request) -> LongTable:
     failures = {label_of(keys[owner]): str(fault) for owner, fault in faults.items()}
     time = TimeColumns.of(table, roles.time)
     times = time.read(table, request.day_first)
-    if (is_stray := stray_rows(times, request)).any():
+    if (is_stray := stray_rows(times, owners, request)).any():
         account.leave_out(is_stray, "its time is far from all others")
         table, owners, times = table[~is_stray], owners[~is_stray], times[~is_stray]
     owners, keys = with_one_spelling(owners, keys, None if request.frequency else times)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from iigatorch.core.errors import InputError, listing, warn
 from iigatorch.series.calendar import DAY
@@ -16,7 +16,7 @@ _FAR = 10
 _MONTH, _YEAR = 31, 366
 
 
-def stray_rows(times: pd.Series, request: Request) -> Bool[np.ndarray, " rows"]:
+def stray_rows(times: pd.Series, owners: Int[np.ndarray, " rows"], request: Request) -> Bool[np.ndarray, " rows"]:
     """A side that `since` or `until` has settled is taken as it is."""
     places, counts = _distinct_places(times)
     is_stray = np.zeros(len(times), dtype=bool)
@@ -32,6 +32,9 @@ def stray_rows(times: pd.Series, request: Request) -> Bool[np.ndarray, " rows"]:
     last = places[:-1][is_far & is_late & (request.until is None)].min(initial=places[-1])
     if (first, last) != (places[0], places[-1]):
         is_stray = (_places(times) < first) | (_places(times) > last)
+        # Unless gaps are zeros, a series that lies wholly apart disturbs no other.
+        is_stray &= np.isin(owners, owners[~is_stray]) | bool(request.frequency or request.gaps == "zero")
+    if is_stray.any():
         found = (
             f"row {row} ({time})" for row, time in zip(times.index[is_stray], labels(times[is_stray]), strict=True)
         )

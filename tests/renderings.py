@@ -285,11 +285,14 @@ def verdict(rendering, folder):
         for place, one in enumerate(panel)
     ]
     truth, reading = rendering.truth, account.table()
-    # Orders are summed over all products unless a series is named, and a suggestion may name a single column.
+    # A suggestion may name a single column, and may sum orders over all products.
     if panel.target_name in truth.index:
         expected = truth.loc[[panel.target_name]]
+    elif rendering.layout == "orders" and not panel.series_names:
+        expected = truth.sum().to_frame().T
     else:
-        expected = truth.sum().to_frame().T if rendering.layout == "orders" else truth
+        names = [" ".join(key[-1].split()).lower() for key in panel.keys]
+        expected = truth.rename(str.lower).reindex(dict.fromkeys([*names, *truth.index.str.lower()]))
     found = pd.DataFrame(histories).dropna(axis=1, how="all")
     if found.shape != expected.shape or not found.columns.equals(expected.columns):
         return "wrong", f"{found.shape} from {found.columns[0]} for {expected.shape} from {expected.columns[0]}"

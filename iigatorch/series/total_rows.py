@@ -17,6 +17,7 @@ _REASON = "a total of other rows"
 # Totals are printed rounded, and so are the rows that they add up.
 _ROUNDING = 1e-3
 _EXACT = 1e-5
+# In official statistics, nearly every row may say TOTAL somewhere.
 _MOST_NAMED = 0.75
 # In a longer table, a column that is new in most rows is searched only where a row has blanks.
 _SAMPLE = 5000
@@ -45,11 +46,17 @@ def without_total_rows(sheet: Sheet, request: Request, time_columns: Sequence[Ha
     needed = [
         name for name in labels if request.frequency or not series or name in series or sheet.kind(name) == "time"
     ]
-    found = _unlike_the_others(is_named, [blanks[name] for name in needed])
-    found |= np.any([named[name] & (sheet.kind(name) == "time") for name in labels], axis=0)
+    is_plain, found = is_named & rows_that(is_total), np.zeros(len(sheet), dtype=bool)
+    for place, name in enumerate(labels):
+        is_time = sheet.kind(name) == "time"
+        found |= named[name] & is_time
+        if name in needed and not blanks[name][~is_named].any() and is_named.mean() <= _MOST_NAMED:
+            # It lacks what every other row has. But a blank before a brand's name may be a category written once.
+            is_named_before = np.any([named[other] for other in labels[:place]], axis=0)
+            found |= is_named & blanks[name] & (is_time | is_plain | is_named_before)
     values = np.nan_to_num(np.column_stack([sheet.numbers(name) for name in numbers]))
     if time_columns:
-        found |= _in_a_pivot(values * ~found[:, None], rows_that(is_total) & ~found)
+        found |= _in_a_pivot(values * ~found[:, None], is_plain & ~found)
         targets = set(map(folded, as_names(request.target)))
         found &= ~rows_that(lambda label: folded(label) in targets)
     else:
@@ -58,16 +65,10 @@ def without_total_rows(sheet: Sheet, request: Request, time_columns: Sequence[Ha
                 found |= _if_most_add_up(values * ~found[:, None], np.all(own, axis=0) & ~found)
         suspects = is_named & ~found & ~np.any([named[name] for name in series], axis=0)
         if request.frequency and suspects.any():
-            found |= _among_orders(sheet, values * ~found[:, None], suspects, suspects & rows_that(is_total))
+            found |= _among_orders(sheet, values * ~found[:, None], suspects, suspects & is_plain)
     if found.any():
         note(f"{sheet.source}: left out as totals of other rows: row {listing(sheet.grid.cells.index[found], 5)}.")
     return sheet.without(found, _REASON)
-
-
-def _unlike_the_others(is_named: Rows, blanks: list[Rows]) -> Rows:
-    """Those that lack what every other row has. In official statistics, nearly every row may say TOTAL somewhere."""
-    lacks = np.any([blank & ~blank[~is_named].any() for blank in blanks], axis=0)
-    return is_named & lacks & (is_named.mean() <= _MOST_NAMED)
 
 
 def adding_up(values: Values, suspects: Rows, tolerance: float = _ROUNDING) -> Rows:
@@ -76,7 +77,7 @@ def adding_up(values: Values, suspects: Rows, tolerance: float = _ROUNDING) -> R
         _after_parts(values, suspects, tolerance),
         _after_parts(values[::-1], suspects[::-1], tolerance)[::-1],
     )
-    return below if below.sum() >= above.sum() else above
+    return below if below.sum() > above.sum() else above
 
 
 def _after_parts(values: Values, suspects: Rows, tolerance: float) -> Rows:

@@ -114,6 +114,8 @@ def _find_header(rows: list[Row], valued: set[int], header: bool | int | None, s
         index = max(above, key=lambda index: (*_likeness_to_names(rows[index], usual), index))
         cells = [rows[index].cell(place) for place in valued]
         if header or not cells or sum(map(is_word, cells)) > sum(map(is_value, cells)):
+            # Where short rows follow the header, only its repeat may have been found.
+            index = next(place for place, row in enumerate(rows) if row.cells == rows[index].cells)
             return index + 1, rows[index]
         above = [index]
     first = min([first, *above]) if first < len(rows) else 0

@@ -67,7 +67,8 @@ def left_out(reading):
     return reading.query("fate == 'left out' and rows > 0").set_index("reason")["rows"].to_dict()
 
 
-@pytest.mark.parametrize("seed", range(24))
+# The last two have a product called Total under a category written once, and short rows below the first header.
+@pytest.mark.parametrize("seed", [*range(24), 1363, 1018])
 def test_a_known_table_is_read_however_it_was_exported(seed):
     assert verdict(rendering := Rendering(seed), ".")[0] in ("read", "suggested"), rendering
 

@@ -290,6 +290,9 @@ def verdict(rendering, folder):
         expected = truth.loc[[panel.target_name]]
     elif rendering.layout == "orders" and not panel.series_names:
         expected = truth.sum().to_frame().T
+    elif panel.series_names == ("Category",) and len(truth) == 2:
+        # Each category has one product, so it tells them apart.
+        expected = truth
     else:
         names = [" ".join(key[-1].split()).lower() for key in panel.keys]
         expected = truth.rename(str.lower).reindex(dict.fromkeys([*names, *truth.index.str.lower()]))

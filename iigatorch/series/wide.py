@@ -129,6 +129,8 @@ def _unused_columns(
     unnamed = [name for name in names if not mentions_a_total(name)]
     values = np.nan_to_num(np.array([sheet.numbers(name) for name in unnamed]))
     sums = set(compress(unnamed, adding_up(values, np.array([name in others for name in unnamed]))))
+    # A year among its months is their total, even where a blank month keeps it from adding up.
+    sums |= {name for name in names[names.index(times[0]) :] if kind_of_time(name) in ("year", "quarter")}
     totals = [name for name in others if name in sums or mentions_a_total(name)]
     unknown = [name for name in others if name not in totals]
     if totals:

@@ -295,6 +295,14 @@ def test_a_reading_that_invents_or_drops_most_of_the_table_is_refused():
             read()
 
 
+def test_years_among_their_months_are_totals_though_a_month_is_blank():
+    months = pd.period_range("2021-01", periods=36, freq="M").astype(str)
+    wide = pd.DataFrame([["Tea", *range(1, 37)]], columns=["item", *months]).assign(**{"2021-05": np.nan})
+    for year in range(3):
+        wide.insert(13 * year + 13, str(2021 + year), 999)
+    assert read(wide)[0]["actual"].sum() == sum(range(37)) - 5
+
+
 def test_years_across_and_months_down_are_one_series():
     table = pd.DataFrame(
         {"Month": MONTHS[:12].strftime("%B"), "2020": range(1, 13), "2021": range(13, 25), "2022": range(25, 37)}

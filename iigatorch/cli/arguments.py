@@ -120,8 +120,15 @@ def parse(command: str, words: Sequence[str]) -> Arguments:
 def command_line(words: Sequence[str], settings: dict[str, object]) -> str:
     """The command as it was typed, with these settings in place of any that it had."""
     kept = [word for word in words if word.partition("=")[0].lstrip("+") not in settings]
-    added = [f"{key}={_as_value(value)}" for key, value in settings.items()]
-    return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(["iigatorch", *kept, *added])
+    return f"{_for_the_shell(['iigatorch', *kept])} {to_type(settings)}"
+
+
+def to_type(settings: dict[str, object]) -> str:
+    return _for_the_shell([f"{key}={_as_value(value)}" for key, value in settings.items()])
+
+
+def _for_the_shell(words: list[str]) -> str:
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 def _is_list_of_files(value: str) -> bool:
@@ -134,8 +141,18 @@ def _as_value(value: object) -> str:
         return str(value).lower()
     if isinstance(value, list):
         return _as_value(value[0]) if len(value) == 1 else _as_list(value)
+    if isinstance(value, dict):
+        return ",".join(f"{_as_item(name)}:{_as_item(own)}" for name, own in value.items()).join("{}")
     text = str(value)
     return f'"{text}"' if text == "null" or text.startswith(("[", '"', "'")) else text
+
+
+def _as_item(value: object) -> str:
+    """A name or a value within braces."""
+    if isinstance(value, list | tuple):
+        return _as_list(value)
+    text = str(value)
+    return text.join("''" if '"' in text else '""') if re.search(r"^$|[,:\[\]{}'\"]", text) else text
 
 
 def _as_list(items: Sequence[object]) -> str:

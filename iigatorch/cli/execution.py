@@ -7,18 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from iigatorch.cli.arguments import to_type
 from iigatorch.cli.config import to_yaml
 from iigatorch.commands.folder import EVERY_RUN, RunFolder
 from iigatorch.commands.job import Job, Outcome
 from iigatorch.core.devices import limited_threads
-from iigatorch.core.errors import DataNote, DataWarning, warn
+from iigatorch.core.errors import ChoiceAdvised, DataNote, DataWarning
 from iigatorch.core.monitor import Monitor
 from iigatorch.reporting.exports import to_json
 from iigatorch.reporting.page import to_html
 from iigatorch.reporting.terminal import say
-
-# Release 0.2.0 did not write these, so a folder that worked with it may hold a user's file of the same name.
-_NEWER_FILES = ("history.csv", "reading.csv", "shifts.csv")
 
 
 def execute(command: str, job: Job, progress: Monitor, configs: Sequence[str] = ()) -> tuple[Outcome, Path]:
@@ -26,7 +24,8 @@ def execute(command: str, job: Job, progress: Monitor, configs: Sequence[str] = 
     results, inputs = (*job.results, *EVERY_RUN), (*job.inputs, *configs)
     with RunFolder(job.output_dir, command, job.overwrite, job.resuming, results, inputs) as folder:
         with _data_warnings() as remarks, limited_threads(job.threads):
-            outcome = _beside_the_users_files(job.run(folder, progress), folder)
+            outcome = job.run(folder, progress)
+            outcome = replace(outcome, files=folder.beside_the_users(outcome.files))
         settings = job.record()
         doubts = [*outcome.report.doubts, *(text for text, is_note in remarks.items() if not is_note)]
         report = replace(outcome.report, doubts=doubts, notes=[text for text, is_note in remarks.items() if is_note])
@@ -42,13 +41,6 @@ def execute(command: str, job: Job, progress: Monitor, configs: Sequence[str] = 
         return replace(outcome, report=report), folder.path
 
 
-def _beside_the_users_files(outcome: Outcome, folder: RunFolder) -> Outcome:
-    taken = [name for name in _NEWER_FILES if name in outcome.files and folder.holds_the_users(name)]
-    for name in taken:
-        warn(f"{folder.path / name} is your own file, so the result with that name was not written.")
-    return replace(outcome, files={name: file for name, file in outcome.files.items() if name not in taken})
-
-
 def show_location(folder: Path) -> None:
     # Never wrapped, so that it can be copied.
     print(f"\nThe files are in {folder}" if len(str(folder)) < 64 else f"\nThe files are in\n{folder}")
@@ -62,12 +54,15 @@ def _data_warnings() -> Iterator[dict[str, bool]]:
         show_others = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+            text = str(message)
+            if isinstance(message, ChoiceAdvised) and message.options:
+                text += f" For example: {to_type(message.options[0])}"
             if not issubclass(category, DataWarning):
                 show_others(message, category, *where, **more)
-            elif str(message) not in seen:
-                seen[str(message)] = issubclass(category, DataNote)
-                kind, style = ("Note", "") if seen[str(message)] else ("Warning", "yellow")
-                say(f"{kind}: {message}", style, stderr=True)
+            elif text not in seen:
+                seen[text] = issubclass(category, DataNote)
+                kind, style = ("Note", "") if seen[text] else ("Warning", "yellow")
+                say(f"{kind}: {text}", style, stderr=True)
 
         warnings.simplefilter("always", DataWarning)
         warnings.showwarning = show

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import pandas as pd
 
-from iigatorch.core.errors import ChoiceNeeded, InputError, listing, quoted
+from iigatorch.core.errors import Choice, ChoiceAdvised, ChoiceNeeded, InputError, listing, quoted
 from iigatorch.core.settings import SettingError, setting
 from iigatorch.features.lags import lacking_lags
 from iigatorch.forecasting.data.panel import Panel
@@ -19,6 +19,7 @@ from iigatorch.series.request import Frequency, Gaps, Request
 from iigatorch.series.time_columns import TimeColumns
 from iigatorch.series.where import matching
 from iigatorch.series.wide import lengthened, time_names
+from iigatorch.series.written_once import with_named_labels_filled
 from iigatorch.tables.columns import Roles, as_names, find_column, matching_columns, named_among
 from iigatorch.tables.files import listed
 from iigatorch.tables.options import ReadOptions
@@ -112,33 +113,49 @@ class DataSource(ReadOptions):
         return [str(file) for file in listed([*as_names(self.path), *as_names(self.future)])]
 
     def tried(self, read: Callable[["DataSource"], T]) -> T:
-        """The result of `read`. If that needs a choice, the error suggests only settings with which it succeeds."""
+        """The result of `read`. Its errors and warnings suggest only settings with which it succeeds."""
+        caught: list[warnings.WarningMessage] = []
         try:
-            return read(self)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                return read(self)
         except ChoiceNeeded as question:
-            causes = []
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                for settings, error in islice(self._trials(read, question, {}), _MOST_TRIALS):
-                    if error is None:
-                        raise ChoiceNeeded(str(question), settings) from None
-                    causes.append(error)
-            others = [
-                f" There is a further obstacle: {cause}" for cause in causes if not isinstance(cause, ChoiceNeeded)
-            ]
-            raise InputError(f"{question}{''.join(others[:1])}") from None
+            working, obstacles = self._first_that_works(read, question.options)
+            if working:
+                raise ChoiceNeeded(str(question), *working) from None
+            further = f" There is a further obstacle: {obstacles[0]}" if obstacles else ""
+            raise InputError(f"{question}{further}") from None
+        finally:
+            for warning in caught:
+                if isinstance(message := warning.message, ChoiceAdvised):
+                    message = ChoiceAdvised(str(message), *self._first_that_works(read, message.options)[0])
+                warnings.warn_explicit(message, warning.category, warning.filename, warning.lineno)
+
+    def _first_that_works(
+        self, read: Callable[["DataSource"], object], options: Sequence[Choice]
+    ) -> tuple[list[Choice], list[InputError]]:
+        """It, or none; and the errors on the way that no choice mends."""
+        obstacles: list[InputError] = []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for settings, error in islice(self._trials(read, options, {}), _MOST_TRIALS):
+                if error is None:
+                    return [settings], obstacles
+                if not isinstance(error, ChoiceNeeded):
+                    obstacles.append(error)
+        return [], obstacles
 
     def _trials(
-        self, read: Callable[["DataSource"], object], question: ChoiceNeeded, so_far: dict[str, object]
-    ) -> Iterator[tuple[dict[str, object], InputError | None]]:
+        self, read: Callable[["DataSource"], object], options: Sequence[Choice], so_far: Choice
+    ) -> Iterator[tuple[Choice, InputError | None]]:
         """Each option with its error, and then the options that this error brings up."""
-        for settings in (so_far | option for option in question.options if not option.keys() <= so_far.keys()):
+        for settings in (so_far | option for option in options if not option.keys() <= so_far.keys()):
             try:
                 read(replace(self, **{key.removeprefix("data."): cast(Any, value) for key, value in settings.items()}))
             except InputError as error:
                 yield settings, error
                 if isinstance(error, ChoiceNeeded):
-                    yield from self._trials(read, error, settings)
+                    yield from self._trials(read, error.options, settings)
             else:
                 yield settings, None
 
@@ -159,8 +176,8 @@ class DataSource(ReadOptions):
         self.refuse_bounds()
         sheet = self._open(as_names(self.series))
         frame, request = None, self._request(sheet)
-        if time_names(sheet.names, request):
-            frame, request, _ = lengthened(sheet, request)
+        if times := time_names(sheet.names, request):
+            frame, request, _ = lengthened(sheet, request, times)
         elif not request.target:
             names = quoted(sheet.names, 20)
             raise ChoiceNeeded(
@@ -208,7 +225,8 @@ class DataSource(ReadOptions):
         return sheet.frame([str(name) for name in dict.fromkeys(names)])
 
     def _open(self, text: Sequence[str]) -> Sheet:
-        return matching(open_table(self.paths, self, text), self.where)
+        sheet = open_table(self.paths, self, text)
+        return matching(with_named_labels_filled(sheet, list(self.where or ())), self.where)
 
     def _request(self, sheet: Sheet) -> Request:
         target = str(self.target) if isinstance(self.target, int) else self.target

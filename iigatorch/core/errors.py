@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable
 
 _FAILED_ALLOCATION = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
+Choice = dict[str, object]
+"""Settings, by their keys on the command line."""
 
 
 class InputError(ValueError):
@@ -23,7 +25,15 @@ class ChoiceNeeded(InputError):
     """The data leaves a choice to the user. The command line tries each of the `options`, which are settings, and
     prints a command with the first that works."""
 
-    def __init__(self, message: str, *options: dict[str, object]) -> None:
+    def __init__(self, message: str, *options: Choice) -> None:
+        super().__init__(message)
+        self.options = options
+
+
+class ChoiceAdvised(DataWarning):
+    """Like `ChoiceNeeded`, where the work can go on without the choice."""
+
+    def __init__(self, message: str, *options: Choice) -> None:
         super().__init__(message)
         self.options = options
 

@@ -1,38 +1,22 @@
 """Rows that are being added together, and perhaps should not be."""
 
 import re
+import warnings
 from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from iigatorch.core.errors import listing, warn
+from iigatorch.core.errors import Choice, ChoiceAdvised, listing, warn
+from iigatorch.core.formats import counted
 from iigatorch.series.drivers import names_a_document
 from iigatorch.series.request import Request
-from iigatorch.tables.columns import as_names, folded, named_among, names_an_identifier
+from iigatorch.tables.columns import as_names, find_column, folded, named_among, names_an_identifier
 from iigatorch.tables.sheet import Sheet
 
 _CURRENCY_NAME = re.compile(r"currenc|währung|devise|moneda|moeda|valuta|^(ccy|curr?)$|币|通貨", re.IGNORECASE)
-_CURRENCIES = {
-    "usd",
-    "eur",
-    "gbp",
-    "jpy",
-    "cny",
-    "chf",
-    "cad",
-    "aud",
-    "inr",
-    "sek",
-    "nok",
-    "dkk",
-    "pln",
-    "$",
-    "€",
-    "£",
-    "¥",
-}
+_CURRENCIES = {*"$€£¥", "usd", "eur", "gbp", "jpy", "cny", "chf", "cad", "aud", "inr", "sek", "nok", "dkk", "pln"}
 _STATE_NAME = re.compile(r"status|statut|estado del|状态", re.IGNORECASE)
 _NO_SALE = re.compile(r"cancel|refund|void|returned|failed|declined|unpaid|storn|annul|取消|退款|退货")
 _MOST_VALUES, _SAMPLE, _SCREENED = 40, 2000, 20_000
@@ -56,11 +40,11 @@ def warn_of_mixed_rows(sheet: Sheet, request: Request) -> None:
             found.append(f'"{name}" ({listing(values, 5)})')
             example[name] = next((value for value in values if not _NO_SALE.search(folded(value))), values[0])
     if found:
-        chosen = ",".join(f"{name}:{value}" for name, value in example.items())
-        warn(
-            f"Rows are added together whatever their {' and '.join(found)}. To keep only some, set data.where, such "
-            f"as 'data.where={{{chosen}}}'."
-        )
+        message = f"Rows are added together whatever their {' and '.join(found)}. To keep only some, set data.where."
+        choices = [example, *({name: value} for name, value in example.items() if len(example) > 1)]
+        given = {find_column(key, sheet.names): value for key, value in (request.where or {}).items()}
+        options: list[Choice] = [{"data.where": given | choice} for choice in choices]
+        warnings.warn(ChoiceAdvised(message, *options), stacklevel=2)
 
 
 def warn_of_repeated_rows(sheet: Sheet, amounts: np.ndarray | None) -> None:
@@ -76,8 +60,8 @@ def warn_of_repeated_rows(sheet: Sheet, amounts: np.ndarray | None) -> None:
     if is_repeat.any():
         amount = "" if amounts is None else f", and add {np.nansum(amounts[is_repeat]):,.0f}"
         warn(
-            f"{is_repeat.sum():,} repeated rows are the same as an earlier one, {cause}: row "
-            f"{listing(cells.index[is_repeat], 3)}. They count again{amount}. If exports overlap, remove the repeats."
+            f"{counted(is_repeat.sum(), 'repeated row')}, the same as an earlier one, {cause}: row "
+            f"{listing(cells.index[is_repeat], 3)}. Repeats count again{amount}. If exports overlap, remove them."
         )
 
 

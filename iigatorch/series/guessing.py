@@ -20,7 +20,7 @@ from iigatorch.tables.frames import holds_times
 from iigatorch.tables.numbers import parse_number
 from iigatorch.tables.sheet import Sheet
 from iigatorch.tables.times import parse_time
-from iigatorch.tables.totals import mentions_a_total
+from iigatorch.tables.totals import ROUNDING, mentions_a_total
 
 _YEAR_NAME = re.compile(r"year|jahr|ann[ée]e|año|^(yr|fy|ann?o|jaar|år|rok|год)$|年", re.IGNORECASE)
 _COUNTER_NAME = re.compile(r"t|time|period|step|day|week|month|quarter|期", re.IGNORECASE)
@@ -31,7 +31,7 @@ _SALES_NAME = re.compile(
     re.IGNORECASE,
 )
 _SAMPLE = 50
-_ROUNDING, _LARGEST_RATIO = 1e-3, 100
+_LARGEST_RATIO = 100
 _MOST_KEYS = 6
 
 
@@ -185,7 +185,7 @@ def _parts_of_a_total(amounts: pd.DataFrame) -> list[Any]:
     """If one column is called a total and is the sum of the others, those are the series."""
     for total in filter(mentions_a_total, amounts):
         parts = amounts.drop(columns=total)
-        is_sum = np.allclose(parts.sum(axis=1), amounts[total].fillna(0), rtol=_ROUNDING)
+        is_sum = np.allclose(parts.sum(axis=1), amounts[total].fillna(0), rtol=ROUNDING)
         # Sales and their tax also have a total, and are no series.
         if is_sum and parts.shape[1] > 1 and not any(_SALES_NAME.fullmatch(str(name)) for name in parts):
             return list(parts)

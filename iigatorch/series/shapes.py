@@ -49,7 +49,7 @@ def shaped(sheet: Sheet, request: Request) -> Shaped:
     if request.count:
         raise InputError(f"data.count is for a list of orders, and {request.source} has times across the top.")
     warn_of_mixed_rows(sheet, request)
-    return Shaped(*lengthened(sheet, request), {}, [])
+    return Shaped(*lengthened(sheet, request, times), {}, [])
 
 
 def _from_columns(sheet: Sheet, request: Request) -> Shaped:

@@ -9,12 +9,11 @@ import pandas as pd
 from iigatorch.core.errors import InputError, listing, warn
 from iigatorch.tables.cells import Column
 from iigatorch.tables.frames import holds_times
-from iigatorch.tables.times import EXCEL_DAYS, EXCEL_EPOCH
+from iigatorch.tables.times import EXCEL_DAYS, EXCEL_EPOCH, parse_time
 
 YEARS = (1800, 2200)
 WEEK_NAME = re.compile(r"week|woche|semaine|semana|(?<![a-z])(wk|kw|cw)|ww|周", re.IGNORECASE)
 MONTH_NAME = re.compile(r"month|monat|mois|(?<![a-z])(mon|mth|mes)(?![a-z])|mm|period|date|月", re.IGNORECASE)
-_DOTTED_MONTH = re.compile(r"[01]\d\.[12]\d{3}")
 _SIX_DIGITS, _EIGHT_DIGITS = (1900_01, 2200_00), (1900_01_01, 2200_00_00)
 
 
@@ -24,7 +23,8 @@ def as_time(values: pd.Series, day_first: bool | None = None) -> pd.Series:
     if values.dtype.kind not in "iuf" and not holds_times(values):
         texts = values.astype(object).map(lambda cell: str(cell).strip(), na_action="ignore")
         numbers = pd.to_numeric(texts, errors="coerce")
-        are_numbers = numbers.count() == texts.count() and not all(map(_DOTTED_MONTH.fullmatch, texts.dropna()))
+        # 10.2021 is a month.
+        are_numbers = numbers.count() == texts.count() and not all(map(parse_time, texts.dropna()))
         values = numbers if are_numbers else Column(name, texts, "The table").times(day_first)
     require_filled(values.replace([np.inf, -np.inf], np.nan) if values.dtype.kind == "f" else values, name)
     return (_dates_in_numbers(values.rename(name)) if values.dtype.kind in "iuf" else values).rename(name)

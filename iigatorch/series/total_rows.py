@@ -9,13 +9,11 @@ from iigatorch.core.errors import listing, note, quoted, warn
 from iigatorch.series.request import Request
 from iigatorch.tables.columns import as_names, folded, named_among
 from iigatorch.tables.sheet import Sheet
-from iigatorch.tables.totals import is_total, mentions_a_total
+from iigatorch.tables.totals import ROUNDING, is_total, mentions_a_total
 
 Rows = Bool[np.ndarray, " rows"]
 Values = Float[np.ndarray, "rows columns"]
 _REASON = "a total of other rows"
-# Totals are printed rounded, and so are the rows that they add up.
-_ROUNDING = 1e-3
 _EXACT = 1e-5
 # In official statistics, nearly every row may say TOTAL somewhere.
 _MOST_NAMED = 0.75
@@ -27,43 +25,26 @@ _MOST_FAILURES = 50
 
 def without_total_rows(sheet: Sheet, request: Request, time_columns: Sequence[Hashable]) -> Sheet:
     """`time_columns` are a wide sheet's. Outside pivot tables, a total shaped like a series stays one."""
-    labels = [name for name in sheet.names if name not in time_columns and sheet.kind(name) != "number"]
-    numbers = [name for name in sheet.names if name not in labels]
+    names = [name for name in sheet.names if name not in time_columns and sheet.kind(name) != "number"]
+    numbers = [name for name in sheet.names if name not in names]
     numbers = list(time_columns) or named_among(request.target, numbers) or numbers
-    if not labels or not numbers:
+    if not names or not numbers:
         return sheet
-    blanks = {name: sheet.is_blank(name) for name in labels}
-    has_blanks = np.any(list(blanks.values()), axis=0)
-    named = {name: _cells_that(mentions_a_total, sheet, name, has_blanks) for name in labels}
-    is_named, series = np.any(list(named.values()), axis=0), named_among(request.series, labels)
-    if not (time_columns or is_named.any() or has_blanks.any()):
+    labels = _Labels(sheet, names)
+    if not (time_columns or labels.is_named.any() or labels.has_blanks.any()):
         return sheet
-
-    def rows_that(test: Callable[[str], bool]) -> Rows:
-        return np.any([_cells_that(test, sheet, name, has_blanks) for name in labels], axis=0)
-
-    # A total's series may lack a driver, but not its time or its name.
-    needed = [
-        name for name in labels if request.frequency or not series or name in series or sheet.kind(name) == "time"
-    ]
-    is_plain, found = is_named & rows_that(is_total), np.zeros(len(sheet), dtype=bool)
-    for place, name in enumerate(labels):
-        is_time = sheet.kind(name) == "time"
-        found |= named[name] & is_time
-        if name in needed and not blanks[name][~is_named].any() and is_named.mean() <= _MOST_NAMED:
-            # It lacks what every other row has. But a blank before a brand's name may be a category written once.
-            is_named_before = np.any([named[other] for other in labels[:place]], axis=0)
-            found |= is_named & blanks[name] & (is_time | is_plain | is_named_before)
+    series, is_plain = named_among(request.series, names), labels.is_named & labels.rows_that(is_total)
+    found = labels.lacking_one([] if request.frequency else series, is_plain)
     values = np.nan_to_num(np.column_stack([sheet.numbers(name) for name in numbers]))
     if time_columns:
         found |= _in_a_pivot(values * ~found[:, None], is_plain & ~found)
-        targets = set(map(folded, as_names(request.target)))
-        found &= ~rows_that(lambda label: folded(label) in targets)
+        if targets := set(map(folded, as_names(request.target))):
+            found &= ~labels.rows_that(lambda label: folded(label) in targets)
     else:
         for kind in ("text", "time"):
-            if own := [blanks[name] for name in labels if sheet.kind(name) == kind]:
+            if own := [labels.blanks[name] for name in names if sheet.kind(name) == kind]:
                 found |= _if_most_add_up(values * ~found[:, None], np.all(own, axis=0) & ~found)
-        suspects = is_named & ~found & ~np.any([named[name] for name in series], axis=0)
+        suspects = labels.is_named & ~found & ~np.any([labels.named[name] for name in series], axis=0)
         if request.frequency and suspects.any():
             found |= _among_orders(sheet, values * ~found[:, None], suspects, suspects & is_plain)
     if found.any():
@@ -71,7 +52,46 @@ def without_total_rows(sheet: Sheet, request: Request, time_columns: Sequence[Ha
     return sheet.without(found, _REASON)
 
 
-def adding_up(values: Values, suspects: Rows, tolerance: float = _ROUNDING) -> Rows:
+class _Labels:
+    """The columns of text and times: where they are blank, and where they name a total."""
+
+    def __init__(self, sheet: Sheet, names: list[Hashable]) -> None:
+        self._sheet, self._names = sheet, names
+        self.blanks = {name: sheet.is_blank(name) for name in names}
+        self.has_blanks = np.any(list(self.blanks.values()), axis=0)
+        self.named = {name: self._cells_that(mentions_a_total, name) for name in names}
+        self.is_named = np.any(list(self.named.values()), axis=0)
+
+    def rows_that(self, test: Callable[[str], bool]) -> Rows:
+        return np.any([self._cells_that(test, name) for name in self._names], axis=0)
+
+    def lacking_one(self, series: list[Hashable], is_plain: Rows) -> Rows:
+        """The named rows that lack what every other row has. A total's series may lack a driver, but not its time
+        or its name."""
+        found, is_named_before = np.zeros((2, len(self._sheet)), dtype=bool)
+        for name in self._names:
+            is_time, is_blank = self._sheet.kind(name) == "time", self.blanks[name]
+            found |= self.named[name] & is_time
+            is_needed = (is_time or not series or name in series) and not is_blank[~self.is_named].any()
+            if is_needed and self.is_named.mean() <= _MOST_NAMED:
+                # A blank before a brand's name may be a category written once.
+                found |= self.is_named & is_blank & (is_time | is_plain | is_named_before)
+            is_named_before |= self.named[name]
+        return found
+
+    def _cells_that(self, test: Callable[[str], bool], name: Hashable) -> Rows:
+        cells = self._sheet.grid.cells[name]
+        if cells.dtype.kind != "O":
+            return np.zeros(len(cells), dtype=bool)
+        if len(cells) > _SAMPLE and 2 * (sample := cells.iloc[:: len(cells) // _SAMPLE]).nunique() > len(sample):
+            found = self.has_blanks.copy()
+            found[self.has_blanks] = [isinstance(cell, str) and test(cell) for cell in cells[self.has_blanks]]
+            return found
+        codes, distinct = self._sheet.labels(name)
+        return np.array([*(isinstance(cell, str) and test(cell) for cell in distinct), False])[codes]
+
+
+def adding_up(values: Values, suspects: Rows, tolerance: float = ROUNDING) -> Rows:
     """Those that are the sum of the rows since an earlier total, or up to a later one: whichever explains more."""
     below, above = (
         _after_parts(values, suspects, tolerance),
@@ -99,7 +119,7 @@ def _after_parts(values: Values, suspects: Rows, tolerance: float) -> Rows:
     return found
 
 
-def _are_near(found: np.ndarray, expected: np.ndarray, tolerance: float = _ROUNDING) -> bool:
+def _are_near(found: np.ndarray, expected: np.ndarray, tolerance: float = ROUNDING) -> bool:
     return bool(np.abs(found - expected).sum() <= tolerance * np.abs(expected).sum())
 
 
@@ -136,7 +156,7 @@ def _in_a_pivot(values: Values, is_grand_total: Rows) -> Rows:
     explains its grand total, or if one of them has a single part, which no forecast could tell from a twin."""
     body, found = np.flatnonzero(~is_grand_total & values.any(axis=1)), np.zeros_like(is_grand_total)
     if len(body) > 1:
-        tolerance = _ROUNDING if is_grand_total.any() else _EXACT
+        tolerance = ROUNDING if is_grand_total.any() else _EXACT
         found[body] = adding_up(values[body], np.ones(len(body), dtype=bool), tolerance)
         # Every row belongs to some category.
         found &= found[body[[0, -1]]].any()
@@ -147,15 +167,3 @@ def _in_a_pivot(values: Values, is_grand_total: Rows) -> Rows:
     has_twin = np.pad((np.diff(values[body], axis=0) == 0).all(axis=1), 1)
     twins = (found[body] & (has_twin[1:] | has_twin[:-1])).sum() if len(body) else 0
     return found & (0 < twins < found.sum())
-
-
-def _cells_that(test: Callable[[str], bool], sheet: Sheet, name: Hashable, has_blanks: Rows) -> Rows:
-    cells = sheet.grid.cells[name]
-    if cells.dtype.kind != "O":
-        return np.zeros(len(cells), dtype=bool)
-    if len(cells) > _SAMPLE and 2 * (sample := cells.iloc[:: len(cells) // _SAMPLE]).nunique() > len(sample):
-        found = has_blanks.copy()
-        found[has_blanks] = [isinstance(cell, str) and test(cell) for cell in cells[has_blanks]]
-        return found
-    codes, distinct = sheet.labels(name)
-    return np.array([*(isinstance(cell, str) and test(cell) for cell in distinct), False])[codes]

@@ -38,16 +38,20 @@ def time_names(columns: Sequence[Hashable], request: Request) -> list[Hashable]:
     return found if len(found) >= FEWEST_TIMES else []
 
 
-def lengthened(sheet: Sheet, request: Request) -> tuple[pd.DataFrame, Request, Account]:
-    """Each row is a series, unless the target names a row: then rows are indicators, and become columns."""
-    columns = time_names(sheet.names, request)
+def lengthened(sheet: Sheet, request: Request, columns: list[Hashable]) -> tuple[pd.DataFrame, Request, Account]:
+    """Each row is a series, unless the target names a row: then rows are indicators, and become columns.
+
+    `columns` are its `time_names`.
+    """
     others = [name for name in sheet.names if name not in columns]
     series = [find_column(name, others, request.source) for name in as_names(request.series)]
     # Statistics offices leave whole rows empty, and planners use such rows as headings.
-    sheet = sheet.without(np.isnan(_numbers(sheet, columns)).all(axis=1), "it has no numbers")
+    values = _numbers(sheet, columns)
+    is_empty = np.isnan(values).all(axis=1)
+    sheet, values = sheet.without(is_empty, "it has no numbers"), values[~is_empty]
     if not len(sheet):
         raise InputError(f"{request.source} has times across the top, and no numbers below them.")
-    values, (table, _) = _numbers(sheet, columns), sheet.forgiving_frame(others)
+    table, _ = sheet.forgiving_frame(others)
     times, in_rows = _times(table, columns, request)
     labels = [
         name for name in others if name in series or (name != in_rows and _is_label(table[name], name == others[0]))

@@ -18,14 +18,19 @@ _FEWEST_BLANKS, _LEAST_SHARE = 2, 0.2
 def with_labels_filled(sheet: Sheet, request: Request, time_columns: Sequence[Hashable]) -> Sheet:
     """In the columns that the request names as labels, and in the leading ones. `time_columns` are a wide sheet's."""
     leading = list(takewhile(lambda name: name not in time_columns and sheet.is_blank(name).any(), sheet.names))
-    named = named_among(request.labels, sheet.names)
     inner = [name for name in sheet.names[len(leading) : len(leading) + 1] if name not in time_columns]
+    labels = [name for name in leading if _can_label(sheet, name)]
     # In a wide sheet, a complete label to their right shows that they are groups.
-    are_groups = bool(time_columns and inner and sheet.kind(inner[0]) == "text")
+    groups = leading if time_columns and inner and sheet.kind(inner[0]) == "text" else []
+    return with_named_labels_filled(sheet, [*labels, *request.labels], groups)
+
+
+def with_named_labels_filled(sheet: Sheet, names: Sequence[Hashable], groups: Sequence[Hashable] = ()) -> Sheet:
+    """Where they are written once, as `groups` are known to be."""
     filled = {}
-    for name in dict.fromkeys([*(name for name in leading if _can_label(sheet, name)), *named]):
+    for name in dict.fromkeys(named_among(names, sheet.names)):
         is_blank = sheet.is_blank(name)
-        if is_blank.any() and not is_blank[0] and ((are_groups and name in leading) or _is_written_once(sheet, name)):
+        if is_blank.any() and not is_blank[0] and (name in groups or _is_written_once(sheet, name)):
             latest = np.maximum.accumulate(np.where(is_blank, 0, np.arange(len(sheet))))
             filled[name] = sheet.grid.cells[name].array[latest]
     if filled:

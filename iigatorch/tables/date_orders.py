@@ -100,7 +100,6 @@ def _unswapped(times: Sequence[Time], where: str) -> Sequence[Time]:
     texts, dates = ([time for time in times if time.has_an_order == flag] for flag in (True, False))
     if (
         min(len(texts), len(dates)) < _FEWEST_DATES
-        or any(time.day_first != time.month_first and time.day_first and time.month_first for time in texts)
         or any((moment := time.day_first or time.month_first) is None or moment.day <= 12 for time in texts)
         or any(time.day_first is None or time.day_first.day > 12 for time in dates)
     ):

@@ -5,12 +5,10 @@ import re
 
 from iigatorch.tables.numbers import parse_number
 from iigatorch.tables.rows import Cell, Row, is_value, is_word
-from iigatorch.tables.totals import is_total
+from iigatorch.tables.totals import ROUNDING, is_total
 
 _NOTE = re.compile(r"[*#†]|(data )?sources?\b|notes?\b|quelle\b|注|备注|说明|(数据|资料)?来源", re.I)
 _SAMPLE_ROWS = 100
-# Totals are printed rounded, and so are the rows that they add up.
-_ROUNDING = 1e-3
 
 
 def is_footer(row: Row, body: list[Row], valued: set[int]) -> bool:
@@ -43,7 +41,7 @@ def _adds_up(row: Row, body: list[Row], valued: set[int], all_columns: bool) -> 
         if own := _number(row.cell(place)):
             above = [number for other in body if (number := _number(other.cell(place))) is not None]
             candidates = (sum(above), sum(above) / max(1, len(above)))
-            found.append(len(above) > 1 and any(math.isclose(own, c, rel_tol=_ROUNDING) for c in candidates))
+            found.append(len(above) > 1 and any(math.isclose(own, c, rel_tol=ROUNDING) for c in candidates))
     return any(found) and (all(found) if all_columns else 2 * sum(found) >= len(found))
 
 

@@ -72,12 +72,13 @@ class Sheet:
 
     def numbers(self, name: Hashable, cells: pd.Series | None = None) -> Float[np.ndarray, " rows"]:
         """Of a column, or of other cells that stood in it. NaN for whatever is no number."""
+        column = self._untyped.get(name) if cells is None else None
         cells = self.grid.cells[name] if cells is None else cells
         if cells.dtype.kind in "biuf" or not self.options:
             numbers = cells if cells.dtype.kind in "biuf" else pd.to_numeric(cells.astype(object), errors="coerce")
             values = numbers.to_numpy(dtype=float, na_value=np.nan)
             return np.where(np.isinf(values), np.nan, values)
-        column = Column(str(name), cells, self.source)
+        column = column or Column(str(name), cells, self.source)
         mark = self._given_mark or column.proven_mark or next(self._decimal_marks(), "point")
         return column.numbers_or_blanks(mark)
 

@@ -13,16 +13,17 @@ import pytest
 import scipy.io
 import scipy.sparse
 import xlwt
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import given
 from hypothesis import strategies as st
 from renderings import Rendering, verdict
 from support import cli
 
 from iigatorch import Forecaster, InputError, read_table
-from iigatorch.cli.arguments import command_line
+from iigatorch.cli.arguments import as_typed, command_line, parse, to_type
 from iigatorch.commands.forecast.reading import receipt_and_files
 from iigatorch.commands.source import DataSource
-from iigatorch.core.errors import ChoiceNeeded
+from iigatorch.core.errors import ChoiceAdvised, ChoiceNeeded
 from iigatorch.forecasting.data.from_table import read_panel
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.series.account import HISTORY, Account
@@ -223,6 +224,33 @@ def test_where_takes_numbers_and_lists_and_names_a_typo():
         read(table, **SUMMED, where={"product": "Cofee"})
 
 
+@pytest.mark.parametrize("name", ["state", "Status: now", "it's {a}, b"])
+@pytest.mark.parametrize("value", ["paid", "paid, sent", "[x]", 'the "done"', "${x}", "null"])
+def test_an_advised_filter_can_be_typed_as_printed_and_keeps_the_users_own(name, value):
+    given = {"product": ["Coffee", "Green tea"]}
+    table = orders().assign(**{name: np.resize([f"{value} 1", f"{value} 1", "cancelled"], 400)})
+    with pytest.warns(ChoiceAdvised) as caught:
+        read(table, **SUMMED, where=given)
+    (option,) = next(own.message.options for own in caught if own.category is ChoiceAdvised)
+    (word,) = shlex.split(to_type(option))
+    (override,) = OverridesParser.create().parse_overrides(parse("forecast", [word]).overrides())
+    assert as_typed(override.value()) == given | {name: f"{value} 1"}
+
+
+def test_an_advised_filter_that_would_leave_no_row_is_not_printed():
+    table = orders().assign(cur=np.resize(["USD", "USD", "EUR"], 400))
+    table.assign(state=np.where(table["cur"] == "USD", "cancelled", "paid")).to_csv("t.csv", index=False)
+    result = cli("forecast", "t.csv", "data.target=amount", "data.frequency=quarter", *FAST)
+    assert "For example: 'data.where={cur:USD}'" in result.text
+
+
+def test_a_model_of_rows_also_filters_by_labels_written_once():
+    table = pd.DataFrame({"site": ["a", *[None] * 9, "b", *[None] * 9], "x": range(20), "y": np.arange(20) ** 2})
+    table.to_csv("t.csv", index=False)
+    frame = DataSource(path="t.csv", target="y", drivers=("x",), where={"site": "b"}).read().frame
+    assert frame["x"].tolist() == list(range(10, 20))
+
+
 def test_mixed_currencies_states_and_repeats_are_pointed_out_and_clean_orders_are_not(said):
     table = orders()
     assert read(table, **SUMMED)[0]["actual"].tolist() == monthly(table)
@@ -231,7 +259,7 @@ def test_mixed_currencies_states_and_repeats_are_pointed_out_and_clean_orders_ar
     read(table.assign(cur=np.resize(["USD", "JPY"], 400), stage=np.resize(["ok", "ok", "Cancelled"], 400)), **SUMMED)
     assert all(phrase in said() for phrase in ('"cur" (USD, JPY)', '"stage" (ok, Cancelled)', "data.where"))
     read(pd.concat([table[:250], table[200:]]), **SUMMED)
-    assert '50 repeated rows are the same as an earlier one, "order_id"' in said()
+    assert '50 repeated rows, the same as an earlier one, "order_id"' in said()
     for name, part in (("a.csv", table[:250]), ("b.csv", table[200:])):
         part.drop(columns="order_id").to_csv(name, index=False)
     read(path=("a.csv", "b.csv"), **SUMMED)

@@ -27,7 +27,7 @@ WORKBOOK = "forecast.xlsx"
 _VISIBLE_CHANGE = 0.005
 _MOST_ENDED = 2000
 _TABLES = ("forecast", "totals", "explanation", "backtest", "effects", "outliers", "shifts", "future_drivers")
-FORECAST_FILES = (*(f"{name}.csv" for name in _TABLES if name != "shifts"), WORKBOOK)
+FORECAST_FILES = (*(f"{name}.csv" for name in _TABLES), WORKBOOK)
 
 
 def forecast_outcome(results: Results, source: str) -> Outcome:

@@ -132,13 +132,12 @@ def _rows_by_series(panel: Panel, table: pd.DataFrame) -> dict[int, _Rows]:
 
 def _as_long(panel: Panel, table: pd.DataFrame) -> pd.DataFrame:
     """A wide plan has one row for each driver."""
-    request = Request(time=panel.time.names[0], source=_SOURCE)
-    if not panel.encoding.names or not time_names(list(table.columns), request):
+    times = time_names(list(table.columns), Request(time=panel.time.names[0])) if panel.encoding.names else []
+    if not times:
         return table
     series = [name for name in panel.series_names if matching_columns(name, table.columns)]
-    return lengthened(
-        Sheet.of(table, _SOURCE), Request(panel.encoding.names[0], panel.time.names[0], series or None, source=_SOURCE)
-    )[0]
+    request = Request(panel.encoding.names[0], panel.time.names[0], series or None, source=_SOURCE)
+    return lengthened(Sheet.of(table, _SOURCE), request, times)[0]
 
 
 def _drivers(panel: Panel, table: pd.DataFrame) -> Float[np.ndarray, "rows drivers"] | None:

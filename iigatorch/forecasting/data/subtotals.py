@@ -11,16 +11,14 @@ from jaxtyping import Bool, Float, Int
 
 from iigatorch.forecasting.rules import LedgerRules
 from iigatorch.series.keys import Key, label_of
+from iigatorch.tables.totals import names_a_sum
 
-_NAMED_AS_ONE = re.compile(
-    r"\b(all|(sub)?totals?|totale?|sum|summe|gesamt|overall)\b|[合总總小共][计計]|全部|全国|汇总", re.I
-)
 _WORD = re.compile(r"[^\W_]+")
 _FIRST_NEIGHBOURS = 16
 
 
 def is_named_as_total(key: Key) -> bool:
-    return bool(_NAMED_AS_ONE.search(label_of(key)))
+    return names_a_sum(label_of(key))
 
 
 def subtotals(

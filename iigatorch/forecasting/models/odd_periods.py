@@ -52,9 +52,10 @@ def confirmed(
     expected = proposal.expected.clip(min=0 if is_positive else -np.inf)
     ordinary = np.where(np.isnan(expected), target, expected)
 
+    suspects = np.flatnonzero(np.isfinite(expected) & is_known).tolist()
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios, excess = target / expected, _excess(target, ordinary, year)
-    for period in np.flatnonzero(np.isfinite(expected) & is_known).tolist():
+        ratios, excess = target / expected, _excess(target, ordinary, year) if suspects else ordinary
+    for period in suspects:
         is_uncompared = year and not _has_other_years(period, year, len(target))
         low, high = _ODD_IF_UNCOMPARED if is_uncompared else (1 / _ODD, _ODD)
         if (is_positive and low < ratios[period] < high) or comes_each_year(excess, period, year, tolerance):

@@ -23,6 +23,7 @@ _TEXT = {"output_dir", "model_path", "note", "holidays", "ray_address", "device"
     for key in (
         "path",
         "future",
+        "events",
         "target",
         "time",
         "series",

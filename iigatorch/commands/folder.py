@@ -18,7 +18,7 @@ from iigatorch.core.files import unwritable, write_atomically
 CHECKPOINT = "checkpoint.safetensors"
 EVERY_RUN = ("config.yaml", "report.html", "metrics.json")
 # Release 0.2.0 did not write these, so a folder that worked with it may hold a user's file of the same name.
-_NEWER_FILES = ("history.csv", "reading.csv", "shifts.csv")
+_NEWER_FILES = ("history.csv", "lifts.csv", "reading.csv", "shifts.csv")
 _LOCK, _STAGED_LOGS = ".iigatorch.lock", ".tensorboard.part"
 # Release 0.1.0 did not list its files in metrics.json. These are the ones that each of its commands wrote, by a key
 # that only that command's metrics have.

@@ -84,6 +84,10 @@ class DataSource(ReadOptions):
     since: str | int | float | None = setting(None, "For `forecast`: the first period to use, such as 2021-03.")
     until: str | int | float | None = setting(None, "For `forecast`: the last period to use.")
     future: str | None = setting(None, "For `forecast`: a second file with the drivers of the periods to come.")
+    events: str | None = setting(
+        None,
+        "For `forecast`: a file of campaigns, fairs and closures, past and planned, with `event`, `from` and `to`.",
+    )
     test: float | tuple[str | int | float, ...] = setting(0.2, "Test rows: a list of times, or a share of the rows.")
     validation: float | tuple[str | int | float, ...] = setting(
         0.0, "Validation rows, given in the same way, out of the other rows."
@@ -110,7 +114,7 @@ class DataSource(ReadOptions):
 
     @property
     def inputs(self) -> list[str]:
-        return [str(file) for file in listed([*as_names(self.path), *as_names(self.future)])]
+        return [str(file) for file in listed([*as_names(self.path), *as_names(self.future), *as_names(self.events)])]
 
     def tried(self, read: Callable[["DataSource"], T]) -> T:
         """The result of `read`. Its errors and warnings suggest only settings with which it succeeds."""
@@ -164,7 +168,10 @@ class DataSource(ReadOptions):
         if self.lags:
             raise InputError("data.lags is for `train` and `compare`. A forecast always uses the target's own past.")
         sheet = open_table(self.paths, self, as_names(self.series))
-        return sheet, self._request(sheet)
+        if self.events is None:
+            return sheet, self._request(sheet)
+        events = open_table([self.events], ReadOptions(day_first=self.day_first), as_names(self.series))
+        return sheet, replace(self._request(sheet), events=events.frame(events.names))
 
     def read(self) -> Table:
         """For a model of rows."""
@@ -197,8 +204,10 @@ class DataSource(ReadOptions):
 
     def refuse_bounds(self) -> None:
         """Where they would be ignored."""
-        if any(value is not None for value in (self.count, self.available, self.since, self.until)):
-            raise InputError("data.count, data.available, data.since and data.until are for `iigatorch forecast`.")
+        if any(value is not None for value in (self.count, self.available, self.since, self.until, self.events)):
+            raise InputError(
+                "data.count, data.available, data.since, data.until and data.events are for `iigatorch forecast`."
+            )
 
     def read_for(
         self, required: Sequence[str], optional: Sequence[str], text: Sequence[str], targets: Sequence[str]

@@ -15,6 +15,7 @@ from iigatorch.core.randomness import seed_from
 from iigatorch.core.settings import build, checked
 from iigatorch.evaluation.effects import effects_table
 from iigatorch.forecasting.data.from_table import make_panel
+from iigatorch.forecasting.data.future import futures
 from iigatorch.forecasting.data.ledger import subtotals_of
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.findings import shifts_table, warn_of_findings
@@ -26,6 +27,8 @@ from iigatorch.forecasting.fit.weigh import BACKTEST_METRICS
 from iigatorch.forecasting.models.base import Context, Training
 from iigatorch.forecasting.models.choice import choose_model
 from iigatorch.forecasting.predict.backtests import backtest_table
+from iigatorch.forecasting.predict.distribution import by_batch
+from iigatorch.forecasting.predict.lifts import LiftTable
 from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
 from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.schema import FORECASTER
@@ -93,6 +96,7 @@ class Forecaster(Storable):
         available: Hashable | None = None,
         since: Hashable | None = None,
         until: Hashable | None = None,
+        events: pd.DataFrame | None = None,
         horizon: int | None = None,
         ray_address: str | None = None,
     ) -> "Forecaster":
@@ -107,6 +111,7 @@ class Forecaster(Storable):
             count: With `frequency` and in place of a target: True counts rows, and a column counts its distinct values.
             available: A column that is 0 where the item could not be sold. Such periods are unknown.
             since, until: The first and last period to use, such as "2023-11".
+            events: Campaigns, fairs and closures, past and planned: `event`, `from`, `to` and any series columns.
             horizon: How far the backtests look ahead, and `predict` by default.
             ray_address: "local" or a cluster's address, to fit batches of series as Ray tasks.
         """
@@ -114,6 +119,7 @@ class Forecaster(Storable):
         self._state = None
         frequency, gaps = checked("frequency", frequency, Frequency | None), checked("gaps", gaps, Gaps | None)
         rows: dict[str, Any] = {"count": count, "available": available, "since": since, "until": until}
+        rows["events"] = None if events is None else as_frame("events", events)
         request = Request(target, time, series, drivers, frequency, gaps, **rows)
         panel = make_panel(as_frame("table", table), request, self.settings)
         return self.fit_panel(panel, horizon, ray_address, UNWATCHED)
@@ -134,7 +140,7 @@ class Forecaster(Storable):
         model, panel = choose_model(panel, self.settings, changed)
         settings = _with_limits_in_units(self.settings, panel)
         horizon = horizon or int(np.diff(panel.extents)[:, 1].max()) or _usual_horizon(model.season_length)
-        context = Context(panel.calendar, panel.holidays, rules, self.device)
+        context = Context(panel.calendar, panel.occasions, rules, self.device)
         plan = Plan(model, context, Training(settings, self._search(), seed), horizon, panel.can_be_unknown)
         fitted = fit_panel(panel, plan, ray_address, monitor)
         subtotals = subtotals_of(panel, rules.ledger)
@@ -206,6 +212,15 @@ class Forecaster(Storable):
         owners = np.repeat(range(len(panel)), effects.shape[1])
         order = np.lexsort([-table["effect"].abs(), owners])
         return panel.labelled(table, owners).iloc[order].reset_index(drop=True)
+
+    def lifts(self) -> pd.DataFrame:
+        """For each series, each promotion, holiday, event and date: `before`, `during`, `after` and `net`, as shares
+        of the usual sales in its own periods. Positive drivers and trading days have an `elasticity` instead."""
+        state, found = self.state_, LiftTable(self.state_)
+        if state.panel.promotions:
+            requests = futures(state.panel, None, 1, 1)
+            list(by_batch(found.take, state, state.context(self.device), requests, UNWATCHED, "lifts"))
+        return found.table()
 
     def outliers(self) -> pd.DataFrame:
         """The periods that were discounted: the series and time columns, `actual` and `expected`."""

@@ -1,10 +1,13 @@
 """How a forecaster is stored. The file holds its model's prior and constants too, so retuning them cannot change it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from iigatorch.features.schema import ENCODING
+from iigatorch.forecasting.data.lifts import AllLifts
+from iigatorch.forecasting.data.occasions import Occasions
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.shared import Pool, Pooling
 from iigatorch.forecasting.data.upsets import AllUpsets
@@ -33,7 +36,7 @@ from iigatorch.persistence.schema import (
 )
 from iigatorch.search import ALGORITHMS
 from iigatorch.series.request import Aggregate, Frequency
-from iigatorch.series.schema import CALENDAR, HOLIDAYS, TIME_COLUMNS
+from iigatorch.series.schema import CALENDAR, EVENTS, HOLIDAYS, TIME_COLUMNS
 
 _POOL = Record(
     Pool, index=Array("periods"), start=NUMBER, knees=Array("drivers"), prior=Nullable(Array("rows columns"))
@@ -47,7 +50,23 @@ _POOLING = Record(
     variances=Array("series drivers_and_index"),
     weights=Array("series"),
 )
-_PANEL = Record(
+_LIFTS = Record(
+    AllLifts, owners=Array("rows"), columns=Array("rows"), sizes=Array("rows 2"), constants=Array("series 10")
+)
+_OCCASIONS = Record.of(Occasions, holidays=ListOf(HOLIDAYS), regions=Array("series"), events=EVENTS)
+
+
+class _PanelRecord(Record):
+    """An older file has one country's `holidays` in place of the occasions."""
+
+    def read(self, stored: Any, arrays: Arrays) -> Panel:
+        panel = super().read({key: value for key, value in stored.items() if key != "holidays"}, arrays)
+        if stored.get("holidays") is None:
+            return panel
+        return replace(panel, occasions=Occasions(holidays=(HOLIDAYS.read(stored["holidays"], arrays),)))
+
+
+_PANEL = _PanelRecord(
     Panel,
     target_name=TEXT,
     unit=TEXT,
@@ -59,7 +78,7 @@ _PANEL = Record(
     frequency=Value(Frequency | None),
     encoding=ENCODING,
     derived=ByName(TEXT),
-    holidays=Nullable(HOLIDAYS),
+    occasions=Field(_OCCASIONS, absent=Occasions()),
     feast_windows=ListOf(Array("years days")),
     keys=ListOf(ListOf(Value(int | str))),
     is_named_total=Array("series"),
@@ -68,6 +87,7 @@ _PANEL = Record(
     next_ordinals=Array("series"),
     closed=Nullable(Array("series week")),
     failures=ByName(TEXT),
+    fiscal_start=Field(WHOLE, absent=1),
 )
 BACKTESTS = Record(
     BacktestResults,
@@ -131,6 +151,7 @@ def _with_model(name: str) -> Record:
         off_seasons=Field(Array("slots 4"), "upsets.off_seasons", absent=np.empty((0, 4))),
         pooling=Nullable(_POOLING),
         blend=Field(Nullable(_BLEND), absent=None),
+        lifts=Field(Nullable(_LIFTS), absent=None),
         subtotals=Field(Nullable(Array("pairs 3")), absent=None),
         reconciliation=Field(Nullable(reconciliation), absent=None),
     )

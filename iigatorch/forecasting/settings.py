@@ -20,7 +20,15 @@ class ForecastSettings(Settings):
         at_least=1,
         at_most=10_000,
     )
-    holidays: str | None = setting(None, "A country code, optionally with a subdivision: US, CN, DE-BY.")
+    holidays: str | None = setting(
+        None, "A country code, optionally with a subdivision: US, CN, DE-BY. Or a column with each series' code."
+    )
+    fiscal_start: int | None = setting(
+        None,
+        "The month in which the year starts: for fiscal times, and for totals by quarter and year.",
+        at_least=1,
+        at_most=12,
+    )
     point: Point = setting(
         "auto",
         "What the `forecast` column is. `auto` is near the median, or the mean where medians would add up too low.",

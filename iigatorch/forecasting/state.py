@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from iigatorch.core.errors import warn
 from iigatorch.forecasting.data.ledger import Ledger, subtotals_of
+from iigatorch.forecasting.data.lifts import AllLifts, Lifts
 from iigatorch.forecasting.data.panel import Panel, Series
 from iigatorch.forecasting.data.shared import Pooling
 from iigatorch.forecasting.data.upsets import AllUpsets
@@ -91,12 +92,13 @@ class ForecastState:
     upsets: AllUpsets
     pooling: Pooling | None
     blend: Blend | None
+    lifts: AllLifts | None
     subtotals: Float[np.ndarray, "pairs 3"] | None
     """See `subtotals_of`. None for a file that does not hold them, whose forecasts are not made to add up."""
     reconciliation: Reconciliation | None = None
 
     def context(self, device: torch.device, query: Query = USUAL) -> Context:
-        return Context(self.panel.calendar, self.panel.holidays, self.rules, device, query)
+        return Context(self.panel.calendar, self.panel.occasions, self.rules, device, query)
 
     def ledger(self, future: pd.DataFrame | None, horizon: int | None, say: Callable[[str], None] = warn) -> Ledger:
         pairs = subtotals_of(self.panel, self.rules.ledger) if self.subtotals is None else self.subtotals
@@ -112,10 +114,14 @@ class ForecastState:
         """In one series' history."""
         return self._discounted[slice(*self._first_discounted[index : index + 2]), 1].astype(int)
 
+    def lifts_of(self, index: int) -> Lifts | None:
+        return self.lifts[index] if self.lifts else None
+
     def series(self, index: int) -> Series:
-        """As the model sees it: without its upsets, and with what it takes from its siblings."""
+        """As the model sees it: without its upsets and lifts, and with what it takes from its siblings."""
         shared = self.pooling.shared(index, slice(*self.panel.extents[index, :2])) if self.pooling else None
-        return replace(self.panel[index], upsets=self.upsets[index], shared=shared).cleaned()
+        own = self.panel[index].with_lifts(self.lifts_of(index), self.panel.occasions, self.panel.calendar)
+        return replace(own, upsets=self.upsets[index], shared=shared).cleaned()
 
     @cached_property
     def _discounted(self) -> Float[np.ndarray, "outliers 3"]:

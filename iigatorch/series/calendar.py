@@ -80,6 +80,11 @@ class Calendar:
         return int(self.unit == "day" and self.step == 1)
 
     @property
+    def has_days(self) -> bool:
+        """Whether each period lies within one day."""
+        return self.unit == "second" or (self.unit, self.step) == ("day", 1)
+
+    @property
     def periods_per_week(self) -> int:
         """The open ones. 0 unless the periods are days or divide them."""
         return len(self.open_slots) or 7 * self.slots_per_day
@@ -118,6 +123,29 @@ class Calendar:
         else:
             starts = (self.slots(ordinals) * int(self.step) if self.open_slots else whole).astype("datetime64[s]")
         return (starts + np.timedelta64(clock, "s")).astype("datetime64[us]")
+
+    def days(self, ordinals: Ordinals) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]:
+        """Each period's first day since 1970, and the day after its last. A plain number counts as one day.
+
+        Weeks start on their date if that is a Monday, and otherwise end on it.
+        """
+        if self.unit == "number":
+            whole = np.floor(ordinals / self.step + _TOLERANCE).astype(np.int64)
+            return whole, whole + 1
+        if self.unit == "month":
+            months = ordinals - (self.step - 1) * (self.offset >= 27 * DAY) + np.array([[0], [self.step]])
+            first, stop = (
+                months.round().astype(np.int64).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+            )
+            return first, stop
+        own = self._days_of(ordinals)
+        if self.has_days:
+            return own, own + 1
+        if self.period or (own[0] + 3) % 7 == 0:
+            return own, self._days_of(ordinals + self.step)
+        # Nothing is known of the fiscal month before the first.
+        before = self._days_of(ordinals - self.step)
+        return np.where(before < own, before, own - 28) + 1, own + 1
 
     def times(self, ordinals: Ordinals, summer_time: Bool[np.ndarray, " rows"] | None = None) -> pd.Index:
         """Of an hour that comes twice, the first, unless `summer_time` says otherwise."""
@@ -174,6 +202,9 @@ class Calendar:
     @cached_property
     def _fiscal_dates(self) -> Int[np.ndarray, " months"]:
         return fiscal.continued(self.fiscal_days)
+
+    def _days_of(self, ordinals: Ordinals) -> Int[np.ndarray, " rows"]:
+        return self.wall_clock(ordinals).astype("datetime64[D]").astype(np.int64)
 
     def _seconds(self, times: pd.Series) -> Int[np.ndarray, " rows"]:
         if self.zone and getattr(times.dtype, "tz", None):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from iigatorch.core.errors import ChoiceNeeded, InputError, note, quoted
 from iigatorch.series.drivers import is_identifier
+from iigatorch.series.fiscal_years import PERIOD_NAME, label_form, year_number
 from iigatorch.series.rates import looks_like_a_rate
 from iigatorch.series.request import FEWEST_ROWS, Request
 from iigatorch.series.time_columns import PART_NAMES
@@ -123,7 +124,11 @@ def _holds_dates(column: pd.Series) -> bool:
     if holds_times(column) or not len(sample):
         return holds_times(column)
     if column.dtype.kind == "O":
-        return all((time := parse_time(str(cell))) and time.kind != "year" for cell in sample)
+        if label_form(sample, may_be_plain=False):
+            return True
+        return all((time := parse_time(str(cell))) and time.kind != "year" for cell in sample) and not _holds_years(
+            column
+        )
     is_coded = all(re.fullmatch(r"(19|20)\d\d[0-5]\d([0-3]\d)?", f"{cell:.10g}") for cell in sample)
     is_serial = bool(re.search("date|日期", str(column.name), re.IGNORECASE))
     is_named = any(pattern.search(str(column.name)) for pattern in (WEEK_NAME, MONTH_NAME, _COUNTER_NAME))
@@ -133,7 +138,9 @@ def _holds_dates(column: pd.Series) -> bool:
 def _holds_years(column: pd.Series) -> bool:
     if column.dtype.kind == "O":
         sample = column[:_SAMPLE].dropna()
-        return bool(len(sample)) and all((time := parse_time(str(cell))) and time.kind == "year" for cell in sample)
+        return bool(len(sample)) and all(
+            year_number(cell) or ((time := parse_time(cell)) and time.kind == "year") for cell in map(str, sample)
+        )
     if column.dtype.kind not in "iuf" or not column.dropna().between(*YEARS).all():
         return False
     steps = np.diff(np.unique(column.dropna()))
@@ -153,6 +160,10 @@ def _part(column: pd.Series) -> str | None:
         return "month"
     if re.fullmatch(r"[Qq][1-4]", first):
         return "quarter"
+    if PERIOD_NAME.search(str(column.name)) and all(
+        re.fullmatch(r"[Pp]? ?(0?[1-9]|1[0-3])", str(cell)) for cell in column.unique()
+    ):
+        return "month"
     is_small = column.dtype.kind == "O" or (column.dtype.kind in "iuf" and column.between(1, 53).all())
     return next((part for part, name in PART_NAMES.items() if is_small and name.search(str(column.name))), None)
 

@@ -14,6 +14,7 @@ from iigatorch.series.account import LEFT_OUT, Account, Fate
 from iigatorch.series.availability import unavailable_rows
 from iigatorch.series.bounds import outside
 from iigatorch.series.calendar import Calendar, Ordinals
+from iigatorch.series.fiscal_years import THIRTEEN
 from iigatorch.series.guessing import series_keys
 from iigatorch.series.inference import infer_calendar
 from iigatorch.series.keys import Key, factorised, label_of
@@ -68,6 +69,8 @@ class LongTable:
     failures: dict[str, str]
     """The series that have lost their rows, each with the reason."""
     reading: Reading
+    countries: dict[int, str]
+    """Of the series that a column names one for."""
 
     @property
     def target(self) -> Any:
@@ -103,7 +106,8 @@ def long_table(sheet: Sheet, request: Request) -> LongTable:
     available = None if request.available is None else find_column(request.available, table.columns, request.source)
     if available in (*roles.targets, *roles.labels):
         raise InputError(f'data.available needs a column of its own, and "{available}" has another role.')
-    roles = replace(roles, drivers=[name for name in roles.drivers if name not in (*roles.labels, available)])
+    country = None if request.country is None else find_column(request.country, table.columns, request.source)
+    roles = replace(roles, drivers=[name for name in roles.drivers if name not in (*roles.labels, available, country)])
     table = _within_bounds(_dated(table, roles, request, account), roles, request, account)
     owners, keys = factorised(table[roles.series])
     faults = _faulty_series(table, roles, owners) if roles.series else {}
@@ -114,12 +118,14 @@ def long_table(sheet: Sheet, request: Request) -> LongTable:
         account.leave_out(is_faulty, OF_A_FAILED_SERIES)
         table, owners = table[~is_faulty], owners[~is_faulty]
     failures = {label_of(keys[owner]): str(fault) for owner, fault in faults.items()}
-    time = TimeColumns.of(table, roles.time)
+    time = TimeColumns.of(table, roles.time, request.fiscal_start)
     times = time.read(table, request.day_first)
+    _say_how_fiscal_times_were_read(time, table, times, request)
     if (is_stray := stray_rows(times, owners, request)).any():
         account.leave_out(is_stray, "its time is far from all others")
         table, owners, times = table[~is_stray], owners[~is_stray], times[~is_stray]
     owners, keys = with_one_spelling(owners, keys, None if request.frequency else times)
+    countries = {} if country is None else _countries(table[country], owners, keys)
     frame = table[roles.drivers].copy(deep=False)
     frame.insert(0, roles.targets[0], as_target(table[roles.targets[0]]))
     if request.frequency and request.counted:
@@ -144,7 +150,20 @@ def long_table(sheet: Sheet, request: Request) -> LongTable:
     is_plain_sum = aggregate != "mean" and available is None
     reading = Reading(account, len(frame), is_plain_sum, driver_faults, [name for name in numbers if name != available])
     long = LongTable(
-        frame, owners, ordinals, is_unavailable, places, keys, roles, time, calendar, unit, aggregate, failures, reading
+        frame,
+        owners,
+        ordinals,
+        is_unavailable,
+        places,
+        keys,
+        roles,
+        time,
+        calendar,
+        unit,
+        aggregate,
+        failures,
+        reading,
+        countries,
     )
     return _without_repeats(long.rows(np.lexsort([ordinals, owners])), sheet, table)
 
@@ -157,6 +176,41 @@ def _dated(table: pd.DataFrame, roles: Roles, request: Request, account: Account
     warn(f"Left out, since {quoted(roles.time)} is empty: row {listing(table.index[lacks_it], 5)}.")
     account.leave_out(lacks_it, "it has no time")
     return table[~lacks_it]
+
+
+def _say_how_fiscal_times_were_read(time: TimeColumns, table: pd.DataFrame, times: pd.Series, request: Request) -> None:
+    """Dates and whole years mean the same in any calendar."""
+    if time.fiscal:
+        cells = " ".join(str(table[find_column(name, table.columns)].iloc[-1]) for name in time.names)
+        length = (
+            "Each year has thirteen periods of four weeks"
+            if time.fiscal.periods == THIRTEEN
+            else "A fiscal year is named after the year in which it ends"
+        )
+        note(f'{length}, so "{cells}" is dated {labels(times[-1:])[0]}.')
+    is_numbered = isinstance(times.dtype, pd.PeriodDtype) or bool({"week", "week code"} & set(time.parts))
+    if time.seems_fiscal and request.fiscal_start is None and (is_numbered or time.fiscal):
+        warn(
+            f"{quoted(time.names)} seems fiscal, and its years were taken to start in January. Name their first month "
+            "with fiscal_start, such as fiscal_start=4, so that dates, holidays and totals are right."
+        )
+    elif time.seems_fiscal and is_numbered and not time.fiscal and request.fiscal_start != 1:
+        warn(
+            f"{quoted(time.names)} was read as the calendar's own times, in spite of fiscal_start. Give dates instead."
+        )
+
+
+def _countries(column: pd.Series, owners: np.ndarray, keys: list[Key]) -> dict[int, str]:
+    pairs = pd.DataFrame({"owner": owners, "code": column.array}).dropna().drop_duplicates()
+    pairs = pairs.assign(code=pairs["code"].astype(str).str.strip().str.upper()).drop_duplicates()
+    for owner in pairs["owner"][pairs["owner"].duplicated()]:
+        whose = f'"{label_of(keys[owner])}"' if keys[owner] else "the series"
+        codes = listing(pairs["code"][pairs["owner"] == owner])
+        raise InputError(
+            f'holidays: "{column.name}" gives {whose} several codes: {codes}. '
+            "Add that column to data.series, or name one country."
+        )
+    return dict(pairs.itertuples(index=False))
 
 
 def _firsts(counted: pd.Series, owners: np.ndarray, periods: np.ndarray, account: Account) -> np.ndarray:
@@ -175,7 +229,7 @@ def _within_bounds(table: pd.DataFrame, roles: Roles, request: Request, account:
     # A row without a time is its series' fault, and is reported later.
     has_time, target = table[roles.time].notna().all(axis=1).to_numpy(), roles.targets[0]
     dated, (is_early, is_late) = table[has_time], np.zeros((2, len(table)), dtype=bool)
-    time = TimeColumns.of(dated, roles.time)
+    time = TimeColumns.of(dated, roles.time, request.fiscal_start)
     times = time.read(dated, request.day_first)
     is_early[has_time], is_late[has_time] = outside(times, request, time.parts == ("week code",))
     account.settle(is_late, Fate(LEFT_OUT, "after data.until"))

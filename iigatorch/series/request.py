@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import pandas as pd
+
 from iigatorch.tables.columns import as_names
 
 Frequency = Literal["hour", "day", "week", "month", "quarter", "year"]
@@ -32,6 +34,10 @@ class Request:
     until: Any = None
     count: Any = None
     where: Mapping[str, Any] | None = None
+    country: Any = None
+    """The column that names each series' holidays."""
+    events: pd.DataFrame | None = None
+    fiscal_start: int | None = None
 
     @property
     def counted(self) -> list[Any]:
@@ -41,4 +47,4 @@ class Request:
     @property
     def labels(self) -> list[Any]:
         """The columns that name a row or choose it."""
-        return [*as_names(self.series), *as_names(self.time), *(self.where or ())]
+        return [*as_names(self.series), *as_names(self.time), *(self.where or ()), *as_names(self.country)]

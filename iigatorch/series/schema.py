@@ -1,7 +1,21 @@
-"""How a calendar, its holidays and the form of the times are stored."""
+"""How a calendar, its holidays, its events and the form of the times are stored."""
 
-from iigatorch.persistence.schema import FLAG, NUMBER, TEXT, WHOLE, Array, ByName, ListOf, Nullable, Record, Value
+from iigatorch.persistence.schema import (
+    FLAG,
+    NUMBER,
+    TEXT,
+    WHOLE,
+    Array,
+    ByName,
+    Field,
+    ListOf,
+    Nullable,
+    Record,
+    Value,
+)
 from iigatorch.series.calendar import Calendar, Unit
+from iigatorch.series.events import Events
+from iigatorch.series.fiscal_years import FiscalYears
 from iigatorch.series.holidays import Holidays
 from iigatorch.series.time_columns import TimeColumns
 
@@ -17,5 +31,22 @@ CALENDAR = Record(
     fiscal_days=ListOf(WHOLE),
     in_utc=FLAG,
 )
-TIME_COLUMNS = Record(TimeColumns, names=ListOf(TEXT), parts=ListOf(TEXT), as_text=FLAG, spellings=ByName(ByName(TEXT)))
-HOLIDAYS = Record(Holidays, days_off=Array("days"), working_days=Array("days"), feasts=ByName(Array("days")))
+TIME_COLUMNS = Record(
+    TimeColumns,
+    names=ListOf(TEXT),
+    parts=ListOf(TEXT),
+    as_text=FLAG,
+    spellings=ByName(ByName(TEXT)),
+    fiscal=Field(Nullable(Record.of(FiscalYears)), absent=None),
+    label=Field(TEXT, absent=""),
+)
+HOLIDAYS = Record(
+    Holidays,
+    days_off=Array("days"),
+    working_days=Array("days"),
+    feasts=ByName(Array("days")),
+    weekend=Field(ListOf(WHOLE), absent=(5, 6)),
+    rest_day=Field(WHOLE, absent=6),
+    known_until=Field(Nullable(WHOLE), absent=None),
+)
+EVENTS = Record(Events, names=ListOf(TEXT), stretches=Array("stretches 4"))

@@ -80,7 +80,7 @@ def _from_columns(sheet: Sheet, request: Request) -> Shaped:
 
 def _columns_in_use(sheet: Sheet, roles: Roles, request: Request) -> tuple[pd.DataFrame, dict[Hashable, InputError]]:
     """Those that are named, and any that may be drivers. Only a fault in the first kind is an error already."""
-    further = (*as_names(request.available), *request.counted)
+    further = (*as_names(request.available), *as_names(request.country), *request.counted)
     used = named = {*roles.used, *(find_column(name, sheet.names, request.source) for name in further)}
     if not request.frequency and request.drivers is None:
         used = named | {name for name in sheet.names if len(roles.targets) == 1 or not mentions_a_total(name)}

@@ -2,13 +2,24 @@
 
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from iigatorch.core.errors import InputError, quoted
+from iigatorch.series.fiscal_years import (
+    FISCAL_NAME,
+    PERIOD_NAME,
+    THIRTEEN,
+    FiscalYears,
+    label_form,
+    month_of_change,
+    require_start,
+    split_labels,
+    year_number,
+)
 from iigatorch.series.times import WEEK_NAME, YEARS, are_week_codes, as_time, labels, mondays, require_filled
 from iigatorch.tables.calendar_names import month_number
 from iigatorch.tables.columns import find_column
@@ -23,7 +34,15 @@ PART_NAMES = {
 }
 _LARGEST = {"quarter": 4, "month": 12, "week": 53}
 _PREFIXES = {"q": "quarter", "w": "week", "wk": "week", "kw": "week", "week": "week", "m": "month", "p": "month"}
-_FORMS = [{"year", "month"}, {"year", "quarter"}, {"year", "week"}, {"year", "month", "day"}, {"date", "clock"}]
+_SAMPLE = 50
+_FORMS = [
+    {"year"},
+    {"year", "month"},
+    {"year", "quarter"},
+    {"year", "week"},
+    {"year", "month", "day"},
+    {"date", "clock"},
+]
 
 
 @dataclass(frozen=True)
@@ -35,20 +54,40 @@ class TimeColumns:
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)
     """For a part that was text, how each of its numbers was written."""
 
+    fiscal: FiscalYears | None = None
+    label: str = ""
+    """If one column holds a fiscal year and its part, the format that joins them."""
+
     @classmethod
-    def of(cls, table: pd.DataFrame, names: Sequence[Hashable]) -> "TimeColumns":
+    def of(cls, table: pd.DataFrame, names: Sequence[Hashable], fiscal_start: int | None = None) -> "TimeColumns":
+        own, label, says_fiscal = table[list(names)], "", any(FISCAL_NAME.search(str(name)) for name in names)
         if len(names) == 1:
             column = table[names[0]]
-            is_text = pd.api.types.is_string_dtype(column)
-            is_numeric = not holds_times(column) and pd.to_numeric(column[:1], errors="coerce").notna().all()
-            is_coded = is_numeric and are_week_codes(pd.to_numeric(column, errors="coerce"))
-            return cls((str(names[0]),), ("week code" if is_coded else "time",), is_text and not is_numeric)
-        parts, spellings = _parts_of(table, names), {}
-        for name, part in zip(names, parts, strict=True):
-            if table[name].dtype.kind == "O" and part != "date":
-                distinct = table[name].drop_duplicates()
+            # A label such as 2021-07 has been read as a month, but its column's name may say otherwise.
+            may_be_plain = says_fiscal and (fiscal_start or 1) > 1
+            if (may_be_plain or column.dtype.kind == "O") and label_form(column[:_SAMPLE], may_be_plain):
+                own, label = split_labels(column)
+            elif not (column.dtype.kind == "O" and all(year_number(str(cell)) for cell in column[:_SAMPLE])):
+                is_text = pd.api.types.is_string_dtype(column)
+                is_numeric = not holds_times(column) and pd.to_numeric(column[:1], errors="coerce").notna().all()
+                is_coded = is_numeric and are_week_codes(pd.to_numeric(column, errors="coerce"))
+                return cls((str(names[0]),), ("week code" if is_coded else "time",), is_text and not is_numeric)
+        parts, spellings = _parts_of(own, list(own)), {}
+        for name, part in zip(own, parts, strict=True):
+            if own[name].dtype.kind == "O" and part != "date":
+                distinct = own[name].drop_duplicates()
                 spellings[part] = dict(zip(_numbers(distinct, part).astype(str), distinct.astype(str), strict=True))
-        return cls(tuple(map(str, names)), parts, spellings=spellings)
+        found = cls(tuple(map(str, names)), parts, spellings=spellings, label=label)
+        return replace(
+            found, fiscal=found._fiscal_years(dict(zip(parts, (own[name] for name in own), strict=True)), fiscal_start)
+        )
+
+    @property
+    def seems_fiscal(self) -> bool:
+        """By the names of its columns, or by cells such as FY21 and P01."""
+        cells = (cell for known in self.spellings.values() for cell in known.values())
+        is_named = any(FISCAL_NAME.search(name) for name in self.names)
+        return is_named or any(year_number(cell) or re.fullmatch(r"(?i)p ?\d\d?", cell) for cell in cells)
 
     @property
     def title(self) -> str:
@@ -59,8 +98,10 @@ class TimeColumns:
         if self.parts == ("week code",):
             # A plan for a year's first weeks would pass for months.
             return as_time(columns[0].rename("week"), day_first).rename(self.title)
-        if len(columns) == 1:
+        if self.parts == ("time",):
             return as_time(columns[0], day_first)
+        if self.label:
+            columns = [column.rename(self.title) for _, column in split_labels(columns[0])[0].items()]
         by_part = dict(zip(self.parts, columns, strict=True))
         date = by_part.pop("date", None)
         numbers = pd.DataFrame({part: _numbers(column, part) for part, column in by_part.items()}, index=table.index)
@@ -68,12 +109,21 @@ class TimeColumns:
             return (as_time(date, day_first) + pd.to_timedelta(_seconds(by_part["clock"], numbers), "s")).rename(
                 self.title
             )
+        if self.fiscal:
+            part = numbers[self.parts[self.parts[0] == "year"]]
+            for row, number in part[~part.between(1, self.fiscal.periods)].items():
+                raise InputError(f"Row {row}: there is no period {number} in a year of {self.fiscal.periods}.")
+            return pd.Series(
+                self.fiscal.times(numbers["year"].to_numpy(), part.to_numpy()), table.index, name=self.title
+            )
         return _combined(numbers, self.title).rename(self.title)
 
     def write(self, times: pd.Index) -> dict[str, Any]:
         """Columns in the form that the user gave."""
         if self.parts == ("time",):
             return {self.names[0]: labels(times) if self.as_text else times}
+        if self.parts == ("year",):
+            return {self.names[0]: self._spelt("year", times)}
         moments = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else pd.DatetimeIndex(times)
         iso = {name: values.to_numpy(int) for name, values in moments.isocalendar().items()}
         seconds = (moments - moments.normalize()).total_seconds().astype(int)
@@ -87,18 +137,50 @@ class TimeColumns:
             "date": moments.normalize(),
             "clock": seconds if "clock" in self.spellings else seconds // 3600,
         }
+        if self.fiscal:
+            values["year"], values["quarter" if "quarter" in self.parts else "month"] = self.fiscal.numbers(moments)
+        if self.label:
+            halves = zip(*(self._spelt(part, values[part]) for part in self.parts), strict=True)
+            return {self.names[0]: [self.label.format(year=year, part=part) for year, part in halves]}
         return {name: self._spelt(part, values[part]) for name, part in zip(self.names, self.parts, strict=True)}
 
     def _spelt(self, part: str, values: Any) -> Any:
         known = self.spellings.get(part)
         if known is None:
             return values
-        # A year that has not come yet is written like the last.
-        number, spelling = max(known.items())
-        return [
-            known.get(str(value), spelling.replace(number, str(value)) if number in spelling else str(value))
-            for value in values
-        ]
+        # One that has not come yet is written like the last.
+        number, spelling = max((int(number), spelling) for number, spelling in known.items())
+
+        def respelt(value: int) -> str:
+            def moved(digits: re.Match[str]) -> str:
+                width, own = len(digits[0]), int(digits[0]) + value - number
+                return str(own % 10**width if part == "year" else own).zfill(width)
+
+            is_plain = part == "clock" or not re.search(r"\d", spelling)
+            return known.get(str(value)) or (str(value) if is_plain else re.sub(r"\d+", moved, spelling))
+
+        spelt = {value: respelt(value) for value in pd.unique(np.asarray(values)).tolist()}
+        return [spelt[value] for value in np.asarray(values).tolist()]
+
+    def _fiscal_years(self, columns: dict[str, pd.Series], start: int | None) -> FiscalYears | None:
+        """None where the times are the calendar's own."""
+        if set(columns) not in ({"year", "month"}, {"year", "quarter"}):
+            return None
+        part = "month" if "month" in columns else "quarter"
+        years, numbers = _numbers(columns["year"], "year"), _numbers(columns[part], part)
+        is_period = bool(PERIOD_NAME.search(str(columns[part].name)))
+        if (
+            part == "month"
+            and numbers.max() == THIRTEEN
+            and (is_period or self.seems_fiscal or (numbers == THIRTEEN).sum() > 1)
+        ):
+            return FiscalYears(start or 1, THIRTEEN, latest=int(years.max()))
+        change = month_of_change(years, numbers) if part == "month" else 1
+        require_start(change, start, self.title)
+        if start in (None, 1) or not (change > 1 or is_period or self.seems_fiscal):
+            return None
+        has_calendar_months = change > 1 or bool(month_number(str(columns[part].iloc[0])))
+        return FiscalYears(start, _LARGEST[part], start if has_calendar_months else 1)
 
 
 def _parts_of(table: pd.DataFrame, names: Sequence[Hashable]) -> tuple[str, ...]:
@@ -110,7 +192,8 @@ def _parts_of(table: pd.DataFrame, names: Sequence[Hashable]) -> tuple[str, ...]
             parts[name] = "day"
         else:
             largest = _numbers(table[name], "").max()
-            parts[name] = next((part for part, limit in _LARGEST.items() if largest <= limit), None)
+            # Thirteen are more likely the periods of a year than its first weeks.
+            parts[name] = next((part for part, limit in _LARGEST.items() if largest <= limit + (part == "month")), None)
     if set(parts.values()) not in _FORMS or len(set(parts.values())) < len(names):
         raise InputError(
             f"{quoted(names)} do not make up a time. data.time takes a year with a month, quarter or week; "
@@ -126,7 +209,11 @@ def _part_of(column: pd.Series) -> str | None:
     time = parse_time(first)
     if holds_times(column) or (time and time.kind == "date"):
         return "date"
-    if (time and time.kind == "year") or (first.isdecimal() and YEARS[0] <= int(first) <= YEARS[1]):
+    if (
+        (time and time.kind == "year")
+        or year_number(first)
+        or (first.isdecimal() and YEARS[0] <= int(first) <= YEARS[1])
+    ):
         return "year"
     if month_number(first):
         return "month"
@@ -143,6 +230,8 @@ def _numbers(column: pd.Series, part: str) -> np.ndarray:
     for code, text in enumerate(as_labels(pd.Series(distinct))):
         if part == "clock" and (time := parse_time(f"2000-01-01 {text}")) and time.day_first:
             numbers.append(3600 * time.day_first.hour + 60 * time.day_first.minute + time.day_first.second)
+        elif part == "year" and (year := year_number(text.strip())):
+            numbers.append(year)
         elif match := re.fullmatch(r"[^\d.-]*(\d+)\D*", text.strip()):
             numbers.append(int(match[1]))
         elif part == "month" and (month := month_number(text)):
@@ -161,11 +250,11 @@ def _seconds(column: pd.Series, numbers: pd.DataFrame) -> np.ndarray:
 def _combined(numbers: pd.DataFrame, title: str) -> pd.Series:
     if "week" in numbers:
         return mondays(numbers["year"], numbers["week"], title)
-    if "quarter" in numbers:
-        months = 3 * numbers["quarter"] - 2
-    else:
-        months = numbers["month"]
-        _refuse_fiscal_years(numbers["year"].to_numpy(), months.to_numpy(), title)
+    if list(numbers) == ["year"]:
+        return numbers["year"]
+    months = 3 * numbers["quarter"] - 2 if "quarter" in numbers else numbers["month"]
+    if "day" in numbers:
+        require_start(month_of_change(numbers["year"].to_numpy(), months.to_numpy()), None, title)
     parts = pd.DataFrame({"year": numbers["year"], "month": months, "day": numbers.get("day", 1)})
     dates = pd.to_datetime(parts, errors="coerce")
     if dates.hasnans:
@@ -173,14 +262,3 @@ def _combined(numbers: pd.DataFrame, title: str) -> pd.Series:
         described = ", ".join(f"{part} {number}" for part, number in numbers.iloc[place].items())
         raise InputError(f"Row {numbers.index[place]}: there is no {described}.")
     return dates if "day" in numbers else dates.dt.to_period("Q" if "quarter" in numbers else "M")
-
-
-def _refuse_fiscal_years(years: np.ndarray, months: np.ndarray, title: str) -> None:
-    """With a year that runs from April to March, January would be put before the April that it follows."""
-    into_january = (months[:-1] == 12) & (months[1:] == 1)
-    new_year = (np.diff(years) == 1) & (np.diff(months) == 1)
-    if into_january.any() and new_year.any() and not np.diff(years)[into_january].any():
-        raise InputError(
-            f"In {title}, the year changes after month {months[:-1][new_year][0]}, so it is a fiscal year. "
-            "Give the calendar year, or number the months from the start of the fiscal year."
-        )

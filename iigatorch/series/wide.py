@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from iigatorch.core.errors import InputError, note, quoted, suggestion, warn
 from iigatorch.series.account import LEFT_OUT, USED, Account, Fate
+from iigatorch.series.fiscal_years import require_start
 from iigatorch.series.request import Request
 from iigatorch.series.times import as_time
 from iigatorch.series.total_rows import adding_up
@@ -63,7 +64,7 @@ def lengthened(sheet: Sheet, request: Request, columns: list[Hashable]) -> tuple
     series = series or _identifying(table, [name for name in labels if name != indicator], indicator, may_repeat)
     time = unused_name(str(next(iter(as_names(request.time)), "year" if times.dtype.kind == "i" else "time")), labels)
     rows, values = np.repeat(range(len(table)), len(columns)), values.ravel()
-    long = table[series].iloc[rows]
+    long = table[list(dict.fromkeys([*series, *named_among(request.country, others)]))].iloc[rows]
     long[time] = times.array
     if parts is not None:
         # Each file or sheet has only its own periods.
@@ -102,25 +103,19 @@ def _times(table: pd.DataFrame, columns: list[Hashable], request: Request) -> tu
         if all(kind_of_time(year) == "year" for year in years.flat) and all(map(part_of_a_year, parts.flat)):
             years, parts = (part.ravel() for part in np.broadcast_arrays(years, parts))
             grid = pd.DataFrame({"year": years, "part": parts})
-            _require_calendar_order([part_of_a_year(part) or "" for part in pd.unique(parts)], request)
-            texts = grid["year"].str.extract(r"(\d{4})")[0] + grid["part"].map(part_of_a_year)
-            return as_time(texts.rename("header")), name
+            years, parts = grid["year"].str.extract(r"(\d{4})")[0].astype(int), grid["part"].map(part_of_a_year)
+            order, start = list(parts.unique()), request.fiscal_start
+            if order[0].startswith("-") and order == sorted(order, key=lambda part: (part < order[0], part)):
+                first = int(order[0][1:]) if order != sorted(order) else 1
+                require_start(first, start, request.source)
+                years -= (parts >= order[0]) & (first > 1)
+            return as_time((years.astype(str) + parts).rename("header")), name
     if lacks_years:
         raise InputError(
             f"{request.source} has {quoted(columns, 3)} across the top, and no year for them. Put each year above "
             "its first month, or in a column of its own."
         )
     return pd.Series(as_time(header, request.day_first).array[np.tile(range(len(header)), len(table))]), None
-
-
-def _require_calendar_order(parts: list[str], request: Request) -> None:
-    """A year that runs from April to March would put January before the April that it follows."""
-    ordered = sorted(parts)
-    if any(parts == ordered[start:] + ordered[:start] for start in range(1, len(parts))):
-        raise InputError(
-            f"In {request.source}, the year does not start with its first month, so it may be a fiscal year. "
-            "Put the months of each calendar year together."
-        )
 
 
 def _unused_columns(

@@ -35,7 +35,7 @@ def measure(task: Task, **settings: object) -> pd.DataFrame:
             covered = rows["y"].between(rows["lo_80"], rows["hi_80"])[rows["y"].notna()].mean()
             scores[name].append([*task.losses(past, future, rows[DECILES].to_numpy()), covered])
     table = pd.DataFrame({name: np.mean(own, axis=0) for name, own in scores.items()}, ["MASE", "SQL", "cover 80"]).T
-    table[["MASE over Chronos-2's", "SQL over Chronos-2's"]] = table[["MASE", "SQL"]] / task.chronos_2
+    table[["MASE over Chronos-2's", "SQL over Chronos-2's"]] = table[["MASE", "SQL"]] / list(task.chronos_2)
     return table
 
 

@@ -247,7 +247,8 @@ def test_the_explanation_credits_holidays():
     assert parts["seasons"][4] - parts["seasons"][1] == pytest.approx(40, abs=5)
     assert np.ptp(parts["trend"]) < 5
     feast = parts_of(quick(holidays="CN").fit(read_table(CASES / "cny.csv"), "units", "month"))["holidays"]
-    assert feast[0] < -100 < 100 < feast[1]
+    # The feast falls in January, which would otherwise be a little below February's 1,062 and is 583.
+    np.testing.assert_allclose(feast[:2], [-470, 0], atol=25)
 
 
 @given(st.integers(0, 99), st.integers(2, 70), st.booleans())

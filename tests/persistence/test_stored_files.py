@@ -89,7 +89,7 @@ def test_a_forecaster_gives_its_forecasts_backtest_and_effects(folder):
 
 # These are no choices: facts of the calendar, places in an array, and the tolerances of rounding.
 FACTS = {
-    "DAY", "HOUR", "MONTHS", "_NAMES", "_DAYS_IN_52_WEEKS", "_SATURDAY", "_SUNDAY", "_WEDNESDAY",
+    "DAY", "HOUR", "MONTHS", "_NAMES", "_DAYS_IN_52_WEEKS", "SATURDAY", "SUNDAY", "WEDNESDAY",
     "_LEVEL", "_SLOPE", "CALENDAR_INPUTS", "_TOLERANCE", "WEEKS_IN_A_YEAR",
 }  # fmt: skip
 

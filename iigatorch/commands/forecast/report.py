@@ -9,6 +9,7 @@ from iigatorch.commands.effects import effects_section, many_effects_section
 from iigatorch.commands.forecast import sections
 from iigatorch.commands.forecast.accuracy import Accuracy
 from iigatorch.commands.forecast.headline import changed, headline
+from iigatorch.commands.forecast.lifts import lifts_section
 from iigatorch.commands.forecast.results import HORIZON, Results
 from iigatorch.commands.forecast.workbook import cut_sheets, with_dates, workbook
 from iigatorch.commands.job import Outcome
@@ -26,16 +27,17 @@ from iigatorch.reporting.report import Report, Section
 WORKBOOK = "forecast.xlsx"
 _VISIBLE_CHANGE = 0.005
 _MOST_ENDED = 2000
-_TABLES = ("forecast", "totals", "explanation", "backtest", "effects", "outliers", "shifts", "future_drivers")
+_TABLES = ("forecast", "totals", "explanation", "backtest", "effects", "lifts", "outliers", "shifts", "future_drivers")
 FORECAST_FILES = (*(f"{name}.csv" for name in _TABLES), WORKBOOK)
 
 
 def forecast_outcome(results: Results, source: str) -> Outcome:
     model, panel, prediction, state = results.model, results.panel, results.prediction, results.model.state_
-    accuracy, effects = accuracy_of(results), model.effects()
+    assert results.lifts is not None
+    accuracy, effects, lifts = accuracy_of(results), model.effects(), results.lifts.table()
     findings = [sections.largest_changes(results), sections.search(results)] if panel.series_names else []
     findings += [*sections.calendar_totals(results), sections.by_period(results)]
-    findings += [*sections.why(results), *accuracy.sections(), *_drivers(results, effects)]
+    findings += [*sections.why(results), *accuracy.sections(), *_drivers(results, effects, lifts)]
     if panel.series_names and len(ended := ended_items(state)):
         findings.append(
             Section(
@@ -80,6 +82,7 @@ def forecast_outcome(results: Results, source: str) -> Outcome:
         parts,
         accuracy.backtest,
         effects,
+        lifts,
         model.outliers(),
         model.shifts(),
         prediction.drivers,
@@ -113,14 +116,17 @@ def doubts_of(results: Results) -> list[str]:
     return doubts
 
 
-def _drivers(results: Results, effects: pd.DataFrame) -> list[Section]:
+def _drivers(results: Results, effects: pd.DataFrame, lifts: pd.DataFrame) -> list[Section]:
+    """A promotion is not held for long, so its lifts take the place of its lasting effect."""
     panel, encoding = results.panel, results.panel.encoding
-    if not len(effects):
-        return []
+    found = lifts_section(panel, lifts)
+    promoted = [name for section in found for table in section.tables for name in table.iloc[:, 0]]
+    if not len(effects := effects[~effects["driver"].isin(promoted)]):
+        return found
     if panel.series_names:
-        return [many_effects_section(results.amounts, panel.target_name, effects)]
+        return [many_effects_section(results.amounts, panel.target_name, effects), *found]
     alike = alike_drivers(panel[0].drivers[:, : len(encoding.owners)], np.array(encoding.names)[encoding.owners])
-    return [effects_section(results.amounts, panel.target_name, effects, alike)]
+    return [effects_section(results.amounts, panel.target_name, effects, alike), *found]
 
 
 def median_curves(model: Forecaster) -> dict[str, np.ndarray]:

@@ -15,6 +15,7 @@ from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.forecasting.predict.explanation import Explainer
+from iigatorch.forecasting.predict.lifts import LiftTable
 from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
 from iigatorch.forecasting.totals.last_periods import EndCheck
 from iigatorch.forecasting.totals.spans import Spans, longer_periods, spans_of
@@ -38,6 +39,7 @@ class Results:
     """By the series columns that are kept apart, and the span."""
     end: EndCheck
     explainer: Explainer | None
+    lifts: LiftTable | None
 
     @classmethod
     def of(
@@ -62,12 +64,13 @@ class Results:
         wanted += [(by, span) for by in keys if by for span in (HORIZON, FIRST_YEAR, "year") if span in spans]
         groupings = [Grouping(by, spans[span]) for by, span in wanted]
         end, explainer = EndCheck(state, ledger), Explainer(state, ledger) if explains else None
-        takers = [taker.take for taker in (predictor, end, explainer) if taker]
+        lifts = LiftTable(state) if explains else None
+        takers = [taker.take for taker in (predictor, end, explainer, lifts) if taker]
         totals = dict(
             zip(wanted, total_tables(state, ledger, groupings, levels, model.device, monitor, takers), strict=True)
         )
         prediction = predictor.prediction(model.device, monitor)
-        return cls(model, prediction, levels, ledger, spans, totals, end, explainer)
+        return cls(model, prediction, levels, ledger, spans, totals, end, explainer, lifts)
 
     @property
     def panel(self) -> Panel:

@@ -56,7 +56,8 @@ def calendar_totals(results: Results) -> list[Section]:
     if not any(map(len, parts)):
         return []
     shown = pd.concat(parts).fillna(BLANK)
-    title = f"{'Means' if results.panel.is_rate else 'Totals'} by calendar period"
+    kind = "calendar" if results.panel.fiscal_start == 1 else "fiscal"
+    title = f"{'Means' if results.panel.is_rate else 'Totals'} by {kind} period"
     return [Section(title, tables=[shown.loc[:, (shown != BLANK).any()]], in_terminal=not results.panel.series_names)]
 
 

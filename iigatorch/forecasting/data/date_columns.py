@@ -1,4 +1,4 @@
-"""What the dates of days and their parts tell a model: phases, weekdays and holidays as columns."""
+"""What the dates of days and their parts tell a model: phases and weekdays as columns."""
 
 from dataclasses import dataclass
 
@@ -10,17 +10,15 @@ from iigatorch.series.calendar import DAY, Calendar, Ordinals
 from iigatorch.series.holidays import Days, Holidays
 
 Columns = dict[str, Float[np.ndarray, "periods columns"]]
-_SATURDAY, _SUNDAY, _WEDNESDAY = 5, 6, 2
 
 
 @dataclass(frozen=True)
 class DateColumns:
     major_feasts: tuple[tuple[int, ...], ...] = ()
-    """The first day of each in each year, counted from 1970."""
-    ramp_days: int = 15
-    """A major feast builds up and ebbs over this many days."""
-    near_days: tuple[int, ...] = (-2, -1, 1, 2)
-    """The days from a holiday that get a column, which all holidays share."""
+    ramp_days: int = 0
+    near_days: tuple[int, ...] = ()
+    """Only the models of release 0.2.0 have these three, and columns for holidays. A major feast, given by its first
+    days, builds up and ebbs over `ramp_days`. All holidays share a column for each of `near_days`."""
     year_end: tuple[int, ...] = (1224, 1225, 1226, 1227, 1228, 1229, 1230, 1231, 101)
     """From 24 December to 1 January nearly all demand is unlike its neighbours', so each day has a column."""
     run_up: tuple[int, ...] = (42, 37, 32, 27, 22, 17, 12)
@@ -28,12 +26,7 @@ class DateColumns:
     """The weeks before Christmas rise and fall faster than the yearly waves can. Each of these days before the year's
     end is the peak of a triangle, which reaches so many days to either side."""
     first_occasion: int = 10_000
-    """Ordinary dates are written as 1224. Those of holidays count from here."""
-
-    @classmethod
-    def of(cls, holidays: Holidays | None) -> "DateColumns":
-        feasts = holidays.moving_feasts if holidays else []
-        return cls(tuple(tuple(firsts.tolist()) for firsts, is_major in feasts if is_major))
+    """Ordinary dates are written as 1224. In release 0.2.0, those of holidays count from here."""
 
     def from_each(
         self, calendar: Calendar, starts: set[float], periods: int, holidays: Holidays | None
@@ -48,25 +41,22 @@ class DateColumns:
         }
 
     def columns(self, calendar: Calendar, ordinals: Ordinals, holidays: Holidays | None) -> Columns:
-        """A day off counts as a Sunday, and a weekend day that is worked as a Wednesday."""
         moments = pd.DatetimeIndex(calendar.wall_clock(ordinals))
         days, seconds = np.divmod(moments.to_numpy().astype("datetime64[s]").astype(np.int64), DAY)
-        weekday, date = moments.day_of_week.to_numpy().copy(), (100 * moments.month + moments.day).to_numpy()
+        week = holidays or Holidays()
+        weekday, date = week.weekdays(days), (100 * moments.month + moments.day).to_numpy()
         to_new_year = (365 + moments.is_leap_year - moments.day_of_year).to_numpy()
-        if holidays:
-            weekday[np.isin(days, holidays.days_off)] = _SUNDAY
-            weekday[np.isin(days, holidays.working_days)] = _WEDNESDAY
         found = {
             "date": date,
             "day": seconds / DAY,
             "month": (moments.day - 1) / moments.days_in_month,
             "year": (moments.day_of_year - 1) / (365 + moments.is_leap_year),
             "weekday": np.eye(7)[weekday] - 1 / 7,
-            "day off": (weekday >= _SATURDAY) - 2 / 7,
+            "day off": np.isin(weekday, week.weekend) - len(week.weekend) / 7,
             "run-up": np.clip(1 - np.abs(to_new_year[:, None] - self.run_up) / self.run_up_days, 0, None),
             "year end": date[:, None] == self.year_end,
         }
-        found |= self._holiday_columns(days, date, holidays) if holidays else {}
+        found |= self._holiday_columns(days, date, holidays) if holidays and holidays.feasts and self.near_days else {}
         return {name: np.asarray(values, dtype=float).reshape(len(days), -1) for name, values in found.items()}
 
     def _holiday_columns(self, days: Days, date: np.ndarray, holidays: Holidays) -> dict[str, np.ndarray]:
@@ -89,8 +79,3 @@ class DateColumns:
             "holidays": np.column_stack([on, np.isin(days, holidays.days_off)]),
             "near holidays": np.column_stack([np.column_stack(near) * is_ordinary, *ramps]),
         }
-
-
-def near_a_holiday(columns: Columns, periods: int) -> Bool[np.ndarray, " periods"]:
-    parts = [columns[name] == 1 for name in ("holidays", "near holidays") if name in columns]
-    return np.hstack([np.zeros((periods, 1)), *parts]).sum(axis=1) > 0

@@ -1,4 +1,4 @@
-"""Moving feasts as driver columns, for weeks, months and quarters. The season already holds the fixed ones."""
+"""Moving feasts as driver columns, which the models of release 0.2.0 have for weeks, months and quarters."""
 
 from collections.abc import Sequence
 
@@ -7,24 +7,10 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from iigatorch.series.calendar import DAY, Calendar, Ordinals
-from iigatorch.series.holidays import Days, Holidays
+from iigatorch.series.holidays import Days
 
 Window = Int[np.ndarray, "years days"]
 """The days of one stretch round a feast, in each year."""
-# Days from a feast's first, both included: the run-up, the day, and what follows. The key says whether it is major.
-_MONTHLY_WINDOWS = {False: [(0, 0)], True: [(-14, -1), (0, 0), (1, 14)]}
-_WEEKLY_WINDOWS = {False: [(-7, -1), (0, 0)], True: [(-14, -8), (-7, -1), (0, 0), (1, 7)]}
-
-
-def feast_windows(calendar: Calendar, holidays: Holidays | None) -> tuple[Window, ...]:
-    if holidays is None or calendar.slots_per_day:
-        return ()
-    stretches = _WEEKLY_WINDOWS if calendar.unit == "day" else _MONTHLY_WINDOWS
-    return tuple(
-        firsts[:, None] + np.arange(first, last + 1)
-        for firsts, is_major in holidays.moving_feasts
-        for first, last in stretches[is_major]
-    )
 
 
 def feast_columns(

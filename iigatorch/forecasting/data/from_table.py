@@ -9,23 +9,25 @@ from jaxtyping import Float
 from iigatorch.core.errors import InputError, listing, note, warn
 from iigatorch.core.limits import MAX_HORIZON
 from iigatorch.forecasting.data.drivers import choose_drivers
-from iigatorch.forecasting.data.feasts import feast_columns, feast_windows
+from iigatorch.forecasting.data.occasion_choice import occasions_for
+from iigatorch.forecasting.data.occasions import Occasions
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.subtotals import is_named_as_total
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.series.account import HISTORY, LEFT_OUT, USED, Account, Fate
 from iigatorch.series.calendar import Calendar
+from iigatorch.series.events import Events
 from iigatorch.series.gaps import Grid, on_grid
-from iigatorch.series.holidays import Holidays
+from iigatorch.series.holidays import is_a_code
 from iigatorch.series.keys import label_of
 from iigatorch.series.long_table import OF_A_FAILED_SERIES, LongTable, long_table
 from iigatorch.series.rates import looks_like_a_rate
 from iigatorch.series.request import FEWEST_ROWS, Gaps, Request
 from iigatorch.series.times import labels
 from iigatorch.series.zeros import first_sale
+from iigatorch.tables.columns import matching_columns
 from iigatorch.tables.sheet import Sheet
 
-_LAST_HOLIDAY_YEAR = 2100
 _MOST_NAMED = 5
 _WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
 
@@ -35,7 +37,16 @@ def make_panel(table: pd.DataFrame, request: Request, settings: ForecastSettings
 
 
 def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tuple[Panel, Account]:
-    long = long_table(sheet, replace(request, aggregate=settings.aggregate))
+    names_a_column = (
+        settings.holidays and not is_a_code(settings.holidays) and matching_columns(settings.holidays, sheet.names)
+    )
+    request = replace(
+        request,
+        aggregate=settings.aggregate,
+        fiscal_start=settings.fiscal_start,
+        country=settings.holidays if names_a_column else None,
+    )
+    long = long_table(sheet, request)
     usual_gaps: Gaps = "zero" if long.aggregate == "sum" else "unknown"
     grids, reasons = _grids(long, request.gaps or (usual_gaps if request.frequency else None), settings.pool)
     everything, long = long, long.without(reasons)
@@ -43,12 +54,8 @@ def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tu
     for name, fault in long.reading.driver_faults.items():
         if str(name) in encoding.names:
             raise fault
-    drivers, calendar = encoding.matrix(everything.frame, fill=False), long.calendar
-    holidays = _holidays(settings.holidays, calendar, long.ordinals)
-    windows, if_absent, blocks = feast_windows(calendar, holidays), encoding.values_if_absent, []
-    for grid in grids.values():
-        feasts = feast_columns(calendar, grid.origin + calendar.step * np.arange(len(grid.rows)), windows)
-        blocks.append(np.hstack([_block(grid, drivers, if_absent), feasts]))
+    drivers = encoding.matrix(everything.frame, fill=False)
+    blocks = [_block(grid, drivers, encoding.values_if_absent) for grid in grids.values()]
     values, ends = np.concatenate(blocks), np.cumsum([len(block) for block in blocks])
     planned = np.array([len(grid.rows) - grid.history for grid in grids.values()])
     keys = tuple(long.keys[owner] for owner in grids)
@@ -65,8 +72,8 @@ def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tu
         frequency=request.frequency,
         encoding=encoding,
         derived=derived,
-        holidays=holidays,
-        feast_windows=windows,
+        occasions=Occasions(),
+        feast_windows=(),
         keys=keys,
         is_named_total=np.array([is_named_as_total(key) for key in keys]),
         values=values,
@@ -74,7 +81,13 @@ def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tu
         next_ordinals=np.array([grid.origin + long.calendar.step * grid.history for grid in grids.values()]),
         closed=_closed(list(grids.values())),
         failures=long.failures,
+        fiscal_start=settings.fiscal_start or 1,
     )
+    codes = [long.countries.get(owner) for owner in grids] if request.country else [settings.holidays] * len(keys)
+    events = Events()
+    if request.events is not None:
+        events = Events.of(request.events, long.calendar, panel.series_names, keys, request.day_first)
+    panel = replace(panel, occasions=occasions_for(panel, codes, events))
     return panel, _closed_account(everything, grids, encoding.names)
 
 
@@ -165,19 +178,6 @@ def _from(grid: Grid, first: int, calendar: Calendar) -> Grid:
     return replace(
         grid, origin=origin, rows=grid.rows[first:], target=grid.target[first:], history=grid.history - first
     )
-
-
-def _holidays(code: str | None, calendar: Calendar, ordinals: np.ndarray) -> Holidays | None:
-    """From before the history to past the longest horizon."""
-    if code is None:
-        return None
-    if calendar.unit == "number" or calendar.name == "year":
-        warn("holidays has no effect, since the times are years or plain numbers.")
-        return None
-    ends = calendar.wall_clock(np.array([ordinals.min(), ordinals.max() + calendar.step * MAX_HORIZON]))
-    first, last = ends.astype("datetime64[Y]").astype(int) + 1970
-    # At least a dozen years, so that a feast can be seen to move.
-    return Holidays.of(code, int(first) - 1, int(min(max(last + 1, first + 12), _LAST_HOLIDAY_YEAR)))
 
 
 def _block(

@@ -11,10 +11,11 @@ from jaxtyping import Bool, Float, Int
 
 from iigatorch.features.encoding import Encoding
 from iigatorch.forecasting.data.feasts import Window
+from iigatorch.forecasting.data.lifts import Lifts
+from iigatorch.forecasting.data.occasions import Occasions
 from iigatorch.forecasting.data.shared import Shared
 from iigatorch.forecasting.data.upsets import NO_UPSETS, Upsets, Values
 from iigatorch.series.calendar import Calendar, Ordinals
-from iigatorch.series.holidays import Holidays
 from iigatorch.series.keys import Key, label_of
 from iigatorch.series.request import Aggregate, Frequency
 from iigatorch.series.time_columns import TimeColumns
@@ -33,7 +34,10 @@ class Series:
     shared: Shared | None = None
     upsets: Upsets = NO_UPSETS
     uncleaned: Values | None = None
-    """The target before its upsets were taken out, if they have been."""
+    """The target before its upsets and lifts were taken out, if they have been."""
+    lifts: Lifts | None = None
+    keeps_weekdays: bool = False
+    """See `Lifts`. It still holds once they are taken out."""
 
     @classmethod
     def alone(cls, target: Values, start: float) -> "Series":
@@ -46,11 +50,28 @@ class Series:
 
     def cleaned(self) -> "Series":
         """As a model is to see it."""
-        return replace(self, target=self.upsets.removed_from(self.target), uncleaned=self.target)
+        return replace(self, target=self.upsets.removed_from(self.usual().target), uncleaned=self.target)
+
+    def usual(self) -> "Series":
+        """As it would have been without its occasions."""
+        return replace(self, target=self.lifts.removed_from(self.target), lifts=None) if self.lifts else self
+
+    def with_lifts(self, lifts: Lifts | None, occasions: Occasions, calendar: Calendar) -> "Series":
+        if lifts is None or self.place is None:
+            return self.having(None)
+        # The plan says whether a promotion follows the last period.
+        drivers = np.vstack([self.drivers, np.nan_to_num(self.planned[:1])])
+        past = lifts.sizes @ occasions.table(calendar, self.place, self.start, drivers, lifts.columns)
+        return self.having(replace(lifts, past=past))
+
+    def having(self, lifts: Lifts | None) -> "Series":
+        """Lifts whose `past` is known."""
+        return replace(self, lifts=lifts, keeps_weekdays=bool(lifts and lifts.keeps_weekdays))
 
     def until(self, end: int) -> "Series":
         """As it was after so many periods, with the drivers that came true as its plan."""
-        return Series(self.target[:end], self.drivers[:end], self.drivers[end:], self.start, self.place)
+        past = self.target[:end], self.drivers[:end]
+        return Series(*past, self.drivers[end:], self.start, self.place, keeps_weekdays=self.keeps_weekdays)
 
 
 @dataclass(frozen=True)
@@ -71,8 +92,9 @@ class Panel:
     encoding: Encoding
     derived: dict[str, str]
     """For each driver that follows from the date, the part of the date."""
-    holidays: Holidays | None
+    occasions: Occasions
     feast_windows: tuple[Window, ...]
+    """Only in a model from release 0.2.0."""
     keys: tuple[Key, ...]
     is_named_total: Bool[np.ndarray, " series"]
     """Whether a series' name says that it sums others."""
@@ -85,6 +107,8 @@ class Panel:
     closed: Bool[np.ndarray, "series week"] | None
     """The periods of the week in which a series is closed while others are open."""
     failures: dict[str, str]
+    fiscal_start: int
+    """The month in which the years of totals start."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -119,7 +143,8 @@ class Panel:
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
-        for array in (self.values, self.extents, self.next_ordinals):
+        own = (self.occasions.regions, self.occasions.events.stretches)
+        for array in (self.values, self.extents, self.next_ordinals, *(array for array in own if array.size)):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
@@ -132,6 +157,13 @@ class Panel:
         """The driver columns that do not follow from the date."""
         is_free = ~np.isin(self.encoding.names, list(self.derived))[self.encoding.owners]
         return np.pad(is_free, (0, self.driver_columns - len(is_free)))
+
+    @cached_property
+    def promotions(self) -> tuple[int, ...]:
+        """The driver columns that are usually 0 and never less, and do not follow from the date."""
+        columns = (self.values[:, 1 + column] for column in range(self.driver_columns))
+        is_usually_off = [2 * (own == 0).sum() > np.isfinite(own).sum() and not (own < 0).any() for own in columns]
+        return tuple(np.flatnonzero(self.can_be_unknown & np.array(is_usually_off, dtype=bool)).tolist())
 
     def ordinals(self, index: int | np.ndarray, steps: np.ndarray) -> Ordinals:
         """Step 0 is a series' first period to forecast."""

@@ -54,6 +54,11 @@ class Case:
     backtests: tuple[Backtest, ...]
     """Latest first."""
 
+    def known_after(self, periods: int) -> Series:
+        """The whole series, without the lifts that so many periods of it had shown."""
+        lifts = next((one.past.lifts for one in self.backtests if len(one.past.target) <= periods), None)
+        return self.series.having(lifts).usual()
+
 
 def cases_of(panel: Panel, plan: Plan) -> list[Case]:
     everything = list(panel)

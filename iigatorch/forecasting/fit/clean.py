@@ -27,17 +27,25 @@ _BATCH_FACTOR = 8
 def clean(cases: Sequence[Case], plan: Plan, monitor: Monitor) -> list[Case]:
     """The histories keep their values, and get their upsets."""
 
-    def with_upsets(model: Model, histories: list[Series]) -> list[Series]:
+    def with_upsets(model: Model, recorded: list[Series]) -> list[Series]:
+        histories = [one.usual() for one in recorded]
         groups = by_end(histories, calendar) if plan.training.settings.pool else [[one] for one in histories]
         shared = _shared_upsets(model, groups, plan)
         started = [replace(one, upsets=shared[one]) if one in shared else one for one in histories]
         found = dict(zip(histories, _examined(model, started, plan, monitor), strict=True))
         for group in groups:
             found |= zip(group, with_chances([found[one] for one in group], calendar, model.season_length), strict=True)
-        return list(found.values())
+        return list(map(_as_recorded, recorded, found.values()))
 
     calendar = plan.context.calendar
     return revised(cases, with_upsets) if plan.training.settings.outliers else list(cases)
+
+
+def _as_recorded(history: Series, usual: Series) -> Series:
+    upsets = usual.upsets
+    if history.lifts:
+        upsets = replace(upsets, expected=history.lifts.restored(upsets.expected, upsets.places))
+    return replace(history, upsets=upsets)
 
 
 def _shared_upsets(model: Model, groups: list[list[Series]], plan: Plan) -> dict[Series, Upsets]:

@@ -8,6 +8,7 @@ import torch
 
 from iigatorch.core.devices import limited_threads
 from iigatorch.core.monitor import Monitor
+from iigatorch.forecasting.data.lifts import AllLifts
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.shared import Pooling
 from iigatorch.forecasting.data.upsets import AllUpsets
@@ -15,6 +16,7 @@ from iigatorch.forecasting.fit.backtest import backtest
 from iigatorch.forecasting.fit.batch_work import BatchResult, in_batches
 from iigatorch.forecasting.fit.cases import Case, Plan, cases_of
 from iigatorch.forecasting.fit.clean import clean, without_upsets
+from iigatorch.forecasting.fit.lift import lift
 from iigatorch.forecasting.fit.pool import pool
 from iigatorch.forecasting.fit.share import pooled_networks, share
 from iigatorch.forecasting.fit.train import train
@@ -29,11 +31,12 @@ class Fitted(NamedTuple):
     upsets: AllUpsets
     pooling: Pooling | None
     blend: Blend | None
+    lifts: AllLifts | None
 
 
 @torch.no_grad()
 def fit_panel(panel: Panel, plan: Plan, ray_address: str | None, monitor: Monitor) -> Fitted:
-    cases = clean(cases_of(panel, plan), plan, monitor)
+    cases = clean(lift(cases_of(panel, plan), plan), plan, monitor)
     # On one thread, like the batches, so that no last bit depends on the machine's cores.
     with limited_threads(1):
         cases = share(cases, plan)
@@ -47,6 +50,7 @@ def fit_panel(panel: Panel, plan: Plan, ray_address: str | None, monitor: Monito
         AllUpsets.of([case.series.upsets for case in cases]),
         Pooling.of([case.series.shared for case in cases], panel.extents),
         Blend(network, weights) if network else None,
+        AllLifts.of([case.series.lifts for case in cases]),
     )
 
 

@@ -25,12 +25,12 @@ _LEAST_OVERLAP = 0.75
 def pool(cases: Sequence[Case], plan: Plan) -> list[Case]:
     if not plan.training.settings.pool or len(cases) < 2:
         return list(cases)
-    panel = [case.series for case in cases]
-    return revised(cases, lambda model, histories: _with_shares(histories, panel, model, plan.context))
+    return revised(cases, lambda model, histories: _with_shares(histories, cases, model, plan.context))
 
 
-def _with_shares(histories: list[Series], panel: list[Series], model: Model, context: Context) -> list[Series]:
+def _with_shares(histories: list[Series], cases: Sequence[Case], model: Model, context: Context) -> list[Series]:
     """Histories that end in the same period have one pool: the series that ran then, as far as that."""
+    panel = [case.series for case in cases]
     starts, counts_at = np.array(starts_of(panel, context.calendar)), _counter(panel)
     shares: dict[Series, Shared | None] = {}
     for ending in by_end(histories, context.calendar):
@@ -49,7 +49,9 @@ def _with_shares(histories: list[Series], panel: list[Series], model: Model, con
             sample = np.union1d(
                 siblings[is_helped], others if helps_all else others[:: 1 + len(others) // _MOST_HELPERS]
             )
-            series = [cleaned.get(place) or panel[place].until(lengths[place]) for place in sample]
+            series = [
+                cleaned.get(place) or cases[place].known_after(lengths[place]).until(lengths[place]) for place in sample
+            ]
             found = _shares(series, np.searchsorted(sample, siblings[is_helped]).tolist(), model, context)
             shares |= zip((own[place] for place in siblings[is_helped]), found, strict=True)
     return [replace(history, shared=shares.get(history)) for history in histories]

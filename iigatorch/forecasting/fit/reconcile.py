@@ -21,7 +21,6 @@ from jaxtyping import Float
 
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.features.encoding import Encoding
-from iigatorch.forecasting.data.feasts import feast_columns
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
@@ -75,10 +74,11 @@ def _correlation(loadings: Float[np.ndarray, "series factors"]) -> float:
 
 
 def _has_a_total(panel: Panel, settings: ForecastSettings) -> bool:
-    """Medians and rates do not add up, and a sum of mixed signs has no shares. A sum does not know its parts' limits
-    or drivers, and given their mean drivers it did more harm than good."""
+    """Medians and rates do not add up, and a sum of mixed signs has no shares. A sum does not know its parts' limits,
+    occasions or drivers, and given their mean drivers it did more harm than good."""
     is_wanted = len(panel) > 1 and settings.pool and settings.backtests and settings.point != "median"
     is_plain = not panel.is_rate and settings.limits == (-np.inf, np.inf) and not panel.can_be_unknown.any()
+    is_plain &= not panel.occasions.differ_by_series
     return bool(is_wanted and is_plain and not (panel.values[:, 0] < 0).any())
 
 
@@ -109,7 +109,7 @@ def _total_panel(ledger: Ledger, history: Float[np.ndarray, " periods"]) -> Pane
         derived={},
         keys=((),),
         is_named_total=np.zeros(1, dtype=bool),
-        values=np.column_stack([target, feast_columns(panel.calendar, ordinals, panel.feast_windows)]),
+        values=target[:, None],
         extents=np.array([[0, len(history), len(ordinals)]]),
         next_ordinals=ordinals[[len(history)]],
         closed=None,

@@ -27,8 +27,8 @@ def share(cases: Sequence[Case], plan: Plan) -> list[Case]:
     @functools.cache
     def learnt(model: Model, distance: int) -> Model:
         pasts = (
-            series.until(max(0, end - distance - start)) if distance else series.cleaned()
-            for series, start in zip(panel, starts, strict=True)
+            case.known_after(length).until(length) if distance else case.series.cleaned()
+            for case, length in zip(cases, (max(0, end - distance - start) for start in starts), strict=True)
         )
         return model.shared(
             plan.context, [past for past in pasts if np.isfinite(past.target).sum() >= FEWEST_VALUES], plan.training
@@ -49,5 +49,10 @@ def pooled_networks(panel: Panel, cases: Sequence[Case], plan: Plan) -> tuple[Pl
     series, cut = [case.series for case in cases], usual_origin(cases)
     if cut is None or not suits_the_pooled_network(panel, plan.training.settings):
         return plan, None
-    earlier, final = trained_networks(plan.context, series, plan.horizon, cut, plan.training.seed) or (None, None)
+    starts = starts_of(series, plan.context.calendar)
+    early = [case.known_after(cut - start) for case, start in zip(cases, starts, strict=True)]
+    earlier, final = trained_networks(plan.context, early, series, plan.horizon, cut, plan.training.seed) or (
+        None,
+        None,
+    )
     return replace(plan, network=earlier, network_cut=cut), final

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from iigatorch.core.monitor import Tensors
+from iigatorch.forecasting.data.occasions import Occasions
 from iigatorch.forecasting.data.panel import Panel, Series, Values
 from iigatorch.forecasting.models.forecasts import USUAL, Forecasts, FutureDrivers, Query
 from iigatorch.forecasting.models.histories import Histories
@@ -35,10 +36,15 @@ class Context:
     """Where a model runs, and what is asked of it."""
 
     calendar: Calendar
-    holidays: Holidays | None
+    occasions: Occasions
     rules: Rules
     device: torch.device
     query: Query = USUAL
+
+    def holidays_of(self, series: Series) -> Holidays | None:
+        """Those that change its weekdays."""
+        holidays = self.occasions.holidays_of(series.place)
+        return holidays.week_alone if holidays and series.keeps_weekdays else holidays
 
 
 class Training(NamedTuple):

@@ -32,10 +32,7 @@ class Histories:
         calendars: Sequence[dict[str, np.ndarray]] | None = None,
     ) -> "Histories":
         def stacked(arrays: Sequence[np.ndarray], padding: float) -> Tensor:
-            padded = np.full((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), padding)
-            for index, array in enumerate(arrays):
-                padded[index, : len(array)] = array
-            return torch.from_numpy(padded).to(device)
+            return torch.from_numpy(padded(arrays, padding)).to(device)
 
         calendars = calendars or [{}] * len(targets)
         distinct = {id(own): own for own in calendars}
@@ -154,6 +151,13 @@ class Histories:
             part.repeat_interleave(self.drivers.shape[2]) for part in (self.length, self.calendar_of)
         )
         return Histories(values, values.new_empty(*values.shape, 0), length, self.calendar, calendar_of)
+
+
+def padded(arrays: Sequence[np.ndarray], padding: float) -> Float[np.ndarray, "arrays longest *columns"]:
+    found = np.full((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), padding, dtype=float)
+    for index, array in enumerate(arrays):
+        found[index, : len(array)] = array
+    return found
 
 
 def padded_futures(futures: Sequence[Float[np.ndarray, "_ drivers"]]) -> Float[np.ndarray, "histories horizon drivers"]:

@@ -1,7 +1,7 @@
 """From members' forecasts to one forecast with bounds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Bool, Float
@@ -30,6 +30,8 @@ class Mixture:
     widest_log_range: float
     correlation: Float[Tensor, "histories horizon horizon"] | None
     """Of the errors across the horizon, if it was asked for: the weighted mean of the members' own."""
+    lifted: tuple["Mixture", Tensor] | None = None
+    """If occasions have moved the point and the mean: the usual mixture, and what `with_lifts` got."""
 
     @classmethod
     def of(cls, forecasts: Forecasts, histories: Histories, is_seasonal: bool, rules: RangeRules) -> "Mixture":
@@ -52,10 +54,18 @@ class Mixture:
             point, expected, deviation, forecasts.weight, is_log, floor, is_seasonal, rules.widest_log_range, joint
         )
 
+    def with_lifts(self, lifts: Float[Tensor, "4 histories horizon"]) -> "Mixture":
+        """A factor, an offset, and the deviations of the factor's logarithm and of the offset."""
+        point, mean = (lifts[0] * usual + lifts[1] for usual in (self.point, self.mean))
+        return replace(self, point=point, mean=mean, lifted=(self, lifts))
+
     def half_widths(
         self, deviations: Float[Tensor, "histories horizon"] | float
     ) -> Float[Tensor, "2 histories horizon"]:
         """How far below and above the forecast the bounds lie: the weighted mean of the members' own."""
+        if self.lifted:
+            usual, (factor, _, of_factor, of_offset) = self.lifted
+            return (factor * usual.half_widths(deviations)).hypot(deviations * (of_factor * self.point + of_offset))
         multiple = deviations[:, None] if isinstance(deviations, Tensor) else deviations
         width = (self.deviation * multiple).cummax(dim=2).values
         ratio, point = width.clamp(max=self.widest_log_range), self.point[:, None]

@@ -39,6 +39,9 @@ class SecondOpinion:
         """It has no say on drivers far from their past, and less and less beyond the steps that it was trained for."""
         mixture, probabilities = outlook.mixture, network.network.probabilities
         quantiles, mean = network.forecast(context, series, outlook.bounded.cpu().numpy())
+        if mixture.lifted:
+            factor, offset = mixture.lifted[1][:2].cpu().numpy()
+            quantiles, mean = factor[..., None] * quantiles + offset[..., None], factor * mean + offset
         median, floor = quantiles[..., probabilities.index(0.5)], mixture.floor.cpu().numpy()
         shift = np.zeros_like(median)
         if (reach := context.rules.pool.network_reach) is not None:

@@ -51,6 +51,10 @@ class Distribution:
             for query, held in changes
         ]
 
+    def asked(self, requests: dict[int, Future]) -> "Distribution":
+        """For other futures of the same series."""
+        return replace(self, requests=requests, fitted=self._fitted)
+
     @cached_property
     def own_point(self) -> Points:
         """The per-series model's."""

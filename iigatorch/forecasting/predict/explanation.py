@@ -26,12 +26,13 @@ class Explainer:
     def __init__(self, state: ForecastState, ledger: Ledger) -> None:
         self._state, self._ledger = state, ledger
         panel, own_columns = state.panel, len(state.panel.encoding.owners)
-        usual = _usual_drivers(panel, state.rules.drivers.event_share)
+        self._has_holidays = bool(panel.occasions.holidays or panel.occasions.events.names)
+        usual = usual_drivers(panel, state.rules.drivers.event_share)
         # Each forecast has the named part and those before it. One that could not differ from the next is not made.
         self._changes = {"trend": (Query(has_holidays=False, has_seasons=False), usual)}
-        if panel.holidays or own_columns or state.blend:
+        if self._has_holidays or own_columns or state.blend:
             self._changes["seasons"] = (Query(has_holidays=False), usual)
-        if panel.holidays and own_columns:
+        if self._has_holidays and own_columns:
             self._changes["holidays"] = (USUAL, np.where(np.arange(usual.shape[2]) < own_columns, usual, np.nan))
         self._sums: dict[int, Float[np.ndarray, "changes 2 horizon"]] = {}
 
@@ -47,8 +48,8 @@ class Explainer:
         state, ledger, panel = self._state, self._ledger, self._state.panel
         sums = sum(self._sums[first] for first in sorted(self._sums)) + ledger.actual[:, ledger.asked].sum(axis=0)
         sums /= ledger.occurrences[:, ledger.asked].sum(axis=0) if panel.is_rate else 1
-        trend, with_seasons = sums[0, 0], sums[1, 0] if panel.holidays or len(panel.encoding.owners) else total
-        with_holidays = sums[2, 0] if "holidays" in self._changes else total if panel.holidays else with_seasons
+        trend, with_seasons = sums[0, 0], sums[1, 0] if self._has_holidays or len(panel.encoding.owners) else total
+        with_holidays = sums[2, 0] if "holidays" in self._changes else total if self._has_holidays else with_seasons
         if state.blend:
             added, season = pd.Series(sums[1, 0] - sums[1, 1]), state.blend.network.layout.memory.seasons[-1]
             trend += added.rolling(season, center=True, min_periods=1).mean().to_numpy()
@@ -56,7 +57,7 @@ class Explainer:
         return pd.DataFrame(parts.T, columns=PARTS)
 
 
-def _usual_drivers(panel: Panel, event_share: float) -> Float[np.ndarray, "series 1 drivers"]:
+def usual_drivers(panel: Panel, event_share: float) -> Float[np.ndarray, "series 1 drivers"]:
     """Each driver's mean in the latest year. Promotions, other things that are mostly zero, and feasts are off."""
     calendar, found = panel.calendar, []
     year = 52 * calendar.periods_per_week or calendar.season_length

@@ -67,7 +67,23 @@ def look_ahead(
     # The model knows nothing of an off-season, and since ranges never narrow, that would widen the next season's.
     in_season = np.array([one.upsets.in_season(len(one.target) + np.arange(horizon)) > 0 for one in series])
     mixture = replace(mixture, deviation=mixture.deviation * given.new_tensor(in_season)[:, None])
+    if any(one.lifts for one in series):
+        # A promotion that had to be forecast has no period before it.
+        planned = zip(series, (given * ~unknown).cpu().numpy(), strict=True)
+        mixture = mixture.with_lifts(given.new_tensor(np.stack([_lifts_ahead(*own, context) for own in planned], 1)))
     return Outlook(mixture, given, bounded, excess > 0)
+
+
+def _lifts_ahead(
+    series: Series, drivers: Float[np.ndarray, "horizon drivers"], context: Context
+) -> Float[np.ndarray, "4 horizon"]:
+    lifts, calendar, occasions = series.lifts, context.calendar, context.occasions
+    if lifts is None or series.place is None:
+        return np.outer([1.0, 0, 0, 0], np.ones(len(drivers)))
+    first = series.start + calendar.step * len(series.target)
+    is_seasonal = np.isin(occasions.kinds[lifts.columns], ("date", "trading days"))
+    is_on = np.where(is_seasonal, context.query.has_seasons, context.query.has_holidays)
+    return lifts.ahead(occasions.table(calendar, series.place, first, drivers, lifts.columns), is_on)
 
 
 def _share_without_drivers(

@@ -9,6 +9,7 @@ logarithm has the further variance Σₖ xₖ²·Vₖ from the coefficients, whi
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -57,7 +58,8 @@ def _centre(series: Series, share: Shared) -> Float[np.ndarray, " drivers"]:
 
 def _remainder(series: Series, share: Shared) -> Series:
     moves = transformed(series.drivers, share.pool.knees) - _centre(series, share)
-    return Series.alone(series.target / np.exp(share.index_effect + moves @ share.coefficients[:-1]), series.start)
+    remainder = Series.alone(series.target / np.exp(share.index_effect + moves @ share.coefficients[:-1]), series.start)
+    return replace(remainder, place=series.place, keeps_weekdays=series.keeps_weekdays)
 
 
 def _future_index(model: Model, context: Context, shares: Sequence[Shared], horizon: int) -> tuple[Path, Path]:

@@ -65,7 +65,9 @@ def _calendar_spans(ledger: Ledger, period: str) -> Spans:
         what = "plain numbers" if own is None else f"{calendar.name}s"
         raise InputError(f'The periods are {what}, which cannot be summed by {period}. Use period="each", or none.')
     outside = ledger.ordinals[[0, -1]] + calendar.step * np.array([-1, 1])
-    numbers, beyond = (_months(ledger, ordinals) // MONTHS[period] for ordinals in (ledger.ordinals, outside))
+    # A fiscal year is named after the calendar year in which it ends.
+    lead = -(ledger.panel.fiscal_start - 1) % 12 if period != "month" else 0
+    numbers, beyond = ((_months(ledger, ordinals) + lead) // MONTHS[period] for ordinals in (ledger.ordinals, outside))
     wanted = np.unique(numbers[ledger.asked])
     columns, is_whole = [np.flatnonzero(numbers == number) for number in wanted], ~np.isin(wanted, beyond)
     earlier = []
@@ -78,11 +80,13 @@ def _calendar_spans(ledger: Ledger, period: str) -> Spans:
         earlier.append(_if_known(ledger, before))
     starts = pd.DatetimeIndex((wanted * MONTHS[period]).astype("datetime64[M]").astype("datetime64[s]"))
     names = 1970 + wanted if period == "year" else starts.to_period(period[0].upper())
+    if lead:
+        names = pd.Index([f"FY{start.year}" + f" Q{start.quarter}" * (period == "quarter") for start in starts])
     return Spans(columns, earlier, {period: names}, is_whole)
 
 
 def _months(ledger: Ledger, ordinals: Ordinals) -> Int[np.ndarray, " periods"]:
-    """Since 1970. A week counts for the month of its date, and a numbered week for that of its Thursday."""
+    """Since 1970. A week counts for the month of its date, and a numbered week or period for that of its middle."""
     calendar = ledger.panel.calendar
     if calendar.unit == "number":
         return np.floor(12 * (ordinals - 1970) + 1e-6).astype(int)
@@ -90,7 +94,8 @@ def _months(ledger: Ledger, ordinals: Ordinals) -> Int[np.ndarray, " periods"]:
         months = np.array(calendar.fiscal_days).astype("datetime64[D]").astype("datetime64[M]").astype(int)
         return ordinals.astype(int) + round(np.median(months - np.arange(len(months))))
     is_numbered = bool({"week", "week code"} & set(ledger.panel.time.parts))
-    return (calendar.wall_clock(ordinals) + np.timedelta64(3 * is_numbered, "D")).astype("datetime64[M]").astype(int)
+    to_middle = 14 if ledger.panel.time.fiscal else 3 * is_numbered
+    return (calendar.wall_clock(ordinals) + np.timedelta64(to_middle, "D")).astype("datetime64[M]").astype(int)
 
 
 def _year_earlier(ledger: Ledger, columns: Columns, keeps_weekdays: bool) -> Columns:

@@ -17,11 +17,8 @@ _SIDEBAND, _MOST_HARMONICS = 0.15, 16
 _SHORTEST_CYCLE, _FEWEST_CYCLES = 4, 4
 
 
-def returning_dates(residual: Residual, dates: Values, first_occasion: int, most: int) -> list[float]:
-    """The dates that stood out in the same direction in most years.
-
-    An ordinary date needs two years. One is enough for a holiday, which gives a reason.
-    """
+def returning_dates(residual: Residual, dates: Values, most: int) -> list[float]:
+    """The dates that stood out in the same direction in most years, and in at least two."""
     from scipy.ndimage import median_filter
 
     score, by_date = residual.score, Groups(dates)
@@ -30,7 +27,7 @@ def returning_dates(residual: Residual, dates: Values, first_occasion: int, most
     for edge in range(3):
         weekly[edge], weekly[-1 - edge] = median(score[: edge + 4]), median(score[-edge - 4 :])
     low, high = by_date.neighbours(score - weekly, 0.25, 0.75)
-    strength = np.maximum(low, -high) * ((by_date.sizes > 1) | (by_date.labels >= first_occasion))
+    strength = np.maximum(low, -high) * (by_date.sizes > 1)
     strongest = np.argsort(-strength, kind="stable")[:most]
     return by_date.labels[strongest[strength[strongest] > NOTABLE]].tolist()
 

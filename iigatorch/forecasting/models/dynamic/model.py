@@ -11,7 +11,7 @@ from torch import Tensor
 
 from iigatorch.core.errors import listing
 from iigatorch.core.monitor import Tensors
-from iigatorch.forecasting.data.date_columns import DateColumns, near_a_holiday
+from iigatorch.forecasting.data.date_columns import DateColumns
 from iigatorch.forecasting.data.panel import Panel, Series
 from iigatorch.forecasting.models.base import (
     CalendarInputs,
@@ -126,7 +126,7 @@ class DynamicRegression(Model[DynamicState]):
     def for_panel(cls, panel: Panel, settings: ForecastSettings) -> Self:
         seasons = settings.seasons or (WEEKS_IN_A_YEAR if panel.calendar.is_weekly else panel.calendar.season_length,)
         specification = specification_for(panel, seasons, is_catalogue=len(panel) >= _FEWEST_TO_SHARE)
-        return cls(round(seasons[0]), specification, DateColumns.of(panel.holidays))
+        return cls(round(seasons[0]), specification, DateColumns())
 
     def shared(self, context: Context, series: Sequence[Series], training: Training) -> Self:
         """A few series are searched, and the results that suit a larger sample best survive."""
@@ -188,16 +188,19 @@ class DynamicRegression(Model[DynamicState]):
         phases = {f"season {length:g}": steps[:, None] / length for length in self.specification.seasons}
         if not calendar.slots_per_day:
             return [phases] * len(series)
-        dated = self._dated(calendar, {one.start for one in series}, periods, context.holidays)
-        if context.query.has_holidays or not context.holidays:
-            by_start = {start: columns | phases for start, columns in dated.items()}
-            return [by_start[one.start] for one in series]
-        ordinary = self._dated(calendar, set(dated), periods, None)
-        spans = [(one.start, len(one.target)) for one in series]
-        by_span = {
-            (start, length): _spliced(dated[start], ordinary[start], length) | phases for start, length in set(spans)
-        }
-        return [by_span[span] for span in spans]
+        found: dict[Series, CalendarInputs] = {}
+        for holidays in set(map(context.holidays_of, series)):
+            own = [one for one in series if context.holidays_of(one) is holidays]
+            dated = self._dated(calendar, {one.start for one in own}, periods, holidays)
+            if context.query.has_holidays or not holidays:
+                by_start = {start: columns | phases for start, columns in dated.items()}
+                found |= {one: by_start[one.start] for one in own}
+                continue
+            ordinary = self._dated(calendar, set(dated), periods, holidays.week_alone)
+            spans = {(one.start, len(one.target)) for one in own}
+            by_span = {(start, end): _spliced(dated[start], ordinary[start], end) | phases for start, end in spans}
+            found |= {one: by_span[one.start, len(one.target)] for one in own}
+        return [found[one] for one in series]
 
     def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Proposal]:
         week, year, found = context.calendar.periods_per_week, context.calendar.periods_per_year(self.season_length), []
@@ -205,8 +208,7 @@ class DynamicRegression(Model[DynamicState]):
             if mostly_zeros(one.target, SPARSE_SHARE):
                 found.append(Proposal(np.full(len(one.target), np.nan)))
                 continue
-            residual, is_special = self._residual(context, one, inputs), near_a_holiday(inputs, len(one.target))
-            proposal = proposal_for(one.target, residual, is_special, week, year)
+            proposal = proposal_for(one.target, self._residual(context, one, inputs), week, year)
             # Within a first year of days nothing can be compared, but few real peaks are a single day long either.
             found.append(
                 confirmed(one.target, one.drivers, proposal, 0 if week and len(one.target) <= year else year, week)
@@ -271,7 +273,7 @@ class DynamicRegression(Model[DynamicState]):
             residual = self._residual(context, one, inputs)
             periods[row] = cycle_period(residual, [season for season in seasons if season > 1])
             if calendar.slots_per_day and calendar.unit == "day":
-                found = returning_dates(residual, inputs["date"][:, 0], self.dates.first_occasion, _RETURNING_DATES)
+                found = returning_dates(residual, inputs["date"][:, 0], _RETURNING_DATES)
                 dates[row, : len(found)] = found
         return Findings(torch.tensor(periods, device=context.device), torch.tensor(dates, device=context.device))
 

@@ -24,20 +24,16 @@ _STEP, _SUDDEN = 8.0, 0.7
 _MOST_STEPS = 4
 
 
-def proposal_for(
-    target: Values, residual: Residual, is_special: Bool[np.ndarray, " periods"], week: int, year: float
-) -> Proposal:
+def proposal_for(target: Values, residual: Residual, week: int, year: float) -> Proposal:
     """`week` and `year` are the periods in one, or 0."""
     day = max(1, week // 7)
-    is_odd = (np.abs(residual.score) > ODD) & ~is_special
+    is_odd = np.abs(residual.score) > ODD
     # Whether the last run will pass is for a shift to say. Zeros have no ratio to undo, and stay odd.
     final = start_of_final_run(residual.score, 0)
     is_odd[final:] &= not np.nan_to_num(target[final:]).any()
     # Nor can the median follow the first rise of a launch.
     is_odd[: len(target) - start_of_final_run(residual.score[::-1], 2 * day)] = False
-    shifts = _shifts(
-        target, residual, is_odd | is_special, day, _WEEKS_COMPARED * week // day or _PERIODS_COMPARED, year / day
-    )
+    shifts = _shifts(target, residual, is_odd, day, _WEEKS_COMPARED * week // day or _PERIODS_COMPARED, year / day)
     for shift in shifts:
         # The running median cuts the corner of a step.
         is_odd[shift.start :] &= np.abs(residual.score[shift.start :] - np.median(residual.score[shift.start :])) > ODD

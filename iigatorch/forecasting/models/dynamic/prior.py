@@ -4,7 +4,6 @@ A variance is in units of the history's squared typical change, and a lifetime i
 variance by orders of magnitude, so a centre only says whether a term is usually large, small or absent.
 """
 
-from iigatorch.core.errors import note
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Term
 from iigatorch.series.calendar import Calendar
@@ -24,14 +23,14 @@ def specification_for(panel: Panel, seasons: tuple[float, ...], is_catalogue: bo
     if calendar.slots_per_day and seasons == (calendar.season_length,):
         is_daily = calendar.unit == "day"
         seasonal = (
-            _daily_terms(calendar) + _growing_terms(panel, is_catalogue) if is_daily else _hourly_terms(calendar, day)
+            _daily_terms(panel) + _growing_terms(panel, is_catalogue) if is_daily else _hourly_terms(calendar, day)
         )
         change_lag = calendar.periods_per_week
     else:
         seasonal = [_season_term(season, is_first=season == seasons[0]) for season in seasons if season > 1]
         change_lag = round(max([season for season in seasons if season <= _LONGEST_CHANGE_LAG], default=1))
     return DynamicSpecification(
-        (*_level_terms(day), *seasonal, *_holiday_terms(panel), *_driver_terms(panel.driver_columns, day)),
+        (*_level_terms(day), *seasonal, *_driver_terms(panel.driver_columns, day)),
         change_lag,
         noise=0.15,
         walk=0.003 / day,
@@ -55,12 +54,18 @@ def _level_terms(day: float) -> list[Term]:
 def _growing_terms(panel: Panel, is_catalogue: bool) -> list[Term]:
     """A Christmas peak may grow from year to year. In a catalogue that is not worth its further states."""
     years = 2 * _periods_for_a_year(panel.calendar)
-    growth = Term("run_up_growth", "seasons", variance=0.03, factor="growing run-up", least_history=years)
+    growth = Term(
+        "run_up_growth",
+        "seasons",
+        variance=0.03 * _christmas_factor(panel),
+        factor="growing run-up",
+        least_history=years,
+    )
     return [growth] if not is_catalogue and panel.lengths.max() >= years else []
 
 
-def _daily_terms(calendar: Calendar) -> list[Term]:
-    year = _periods_for_a_year(calendar)
+def _daily_terms(panel: Panel) -> list[Term]:
+    year, christmas = _periods_for_a_year(panel.calendar), _christmas_factor(panel)
     return [
         # The weekly pattern is large and lasts, while the weekend's share of it follows the time of year.
         Term("week", "seasons", variance=1.0, lifetime=300.0, factor="weekday"),
@@ -69,11 +74,17 @@ def _daily_terms(calendar: Calendar) -> list[Term]:
         Term("month", "seasons", variance=0.012, phase="month", harmonics=4, with_mean=False, smoothness=0.5),
         # The shortest wave takes about three weeks. The next two terms hold what is faster.
         Term("year", "seasons", 0.5, phase="year", harmonics=16, with_mean=False, smoothness=1.2, least_history=year),
-        Term("run_up", "seasons", variance=0.3, factor="run-up", least_history=year),
-        Term("year_end", "seasons", variance=0.5, factor="year end", least_history=year),
+        Term("run_up", "seasons", variance=0.3 * christmas, factor="run-up", least_history=year),
+        Term("year_end", "seasons", variance=0.5 * christmas, factor="year end", least_history=year),
         # These dates were chosen for standing out, so their effects are hardly shrunk.
         Term("dates", "seasons", variance=30.0, factor="returning dates"),
     ]
+
+
+def _christmas_factor(panel: Panel) -> float:
+    """In a country without Christmas its terms start as absent, and only the data can bring them in."""
+    holidays = panel.occasions.holidays
+    return 0.02 if holidays and not any(own.has_christmas or not own.feasts for own in holidays) else 1.0
 
 
 def _hourly_terms(calendar: Calendar, day: float) -> list[Term]:
@@ -99,20 +110,6 @@ def _season_term(season: float, is_first: bool) -> Term:
     name, harmonics = f"season {season:g}", min(int(season // 2), 26 if is_first else 36)
     variance, lifetime = 2.0 if is_first else 0.5, 50 * season
     return Term(name, "seasons", variance, lifetime, phase=name, harmonics=harmonics, with_mean=False, smoothness=1.0)
-
-
-def _holiday_terms(panel: Panel) -> list[Term]:
-    if not panel.calendar.slots_per_day:
-        return []
-    if not panel.holidays:
-        if panel.calendar.unit == "day":
-            note("Days differ round public holidays. To allow for them, name the country, as in holidays=US.")
-        return []
-    return [
-        # A holiday matters about as much as a weekday, and the days round it less.
-        Term("holidays", "holidays", variance=1.0, factor="holidays"),
-        Term("near", "holidays", variance=0.3, factor="near holidays"),
-    ]
 
 
 def _driver_terms(columns: int, day: float) -> list[Term]:

@@ -35,14 +35,15 @@ _FEWEST_YEARS = 1.5
 
 
 def trained_networks(
-    context: Context, panel: Sequence[Series], horizon: int, cut: int, seed: int
+    context: Context, early: Sequence[Series], panel: Sequence[Series], horizon: int, cut: int, seed: int
 ) -> tuple[PooledNetwork, PooledNetwork] | None:
     """One that knows only the table's first `cut` periods, and one that knows all. None if those hold no sample.
 
-    The first learns the upsets too, since they were found with later periods in view.
+    The first learns from `early`, which keeps its upsets, since they were found with later periods in view.
     """
     longest, drivers = max(len(one.target) for one in panel), panel[0].drivers.shape[1]
-    series = panel[:: 1 + len(panel) * longest * (1 + drivers) // _MOST_VALUES]
+    stride = 1 + len(panel) * longest * (1 + drivers) // _MOST_VALUES
+    series = early[::stride]
     layout, no_future = _layout(context, panel, series, horizon), np.empty((len(series), 0, drivers))
     past, starts = layout.past(context, series, no_future), layout.starts(context, series)
     lengths = np.array([len(one.target) for one in series])
@@ -58,7 +59,7 @@ def trained_networks(
     )
 
     earlier = PooledNetwork(layout, network, centre.cpu(), first.cpu())
-    steps, series = int(_SECOND_SHARE * steps), [one.cleaned() for one in series]
+    steps, series = int(_SECOND_SHARE * steps), [one.cleaned() for one in panel[::stride]]
     layout = _layout(context, panel, series, horizon)
     past = layout.past(context, series, no_future)
     inputs, targets = _samples(past, layout, lengths, steps, np.random.default_rng([seed, 1]))
@@ -78,7 +79,7 @@ def _layout(context: Context, panel: Sequence[Series], sample: Sequence[Series],
     with np.errstate(invalid="ignore"):
         surprise = np.bincount(in_table, surprises[rows, places], periods) / np.bincount(in_table, minlength=periods)
     year_waves = 2 if periods > _FEWEST_YEARS * memory.year else 0
-    return Layout(memory, DateColumns.of(context.holidays), year_waves, 3 * is_hourly, first, surprise, horizon)
+    return Layout(memory, DateColumns(), year_waves, 3 * is_hourly, first, surprise, horizon)
 
 
 def _samples(

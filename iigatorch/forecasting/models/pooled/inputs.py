@@ -18,7 +18,7 @@ Columns = Float[Tensor, "samples _"]
 class Table(NamedTuple):
     """What all series share, for each period since the table's first."""
 
-    dated: Float[np.ndarray, "periods columns"]
+    dated: Float[np.ndarray, "regions periods columns"]
     surprise: Float[np.ndarray, " known_periods"]
     """The series' mean."""
 
@@ -34,13 +34,19 @@ class Past:
     """The tracks of some histories on a device, to take samples from. `starts` are their first periods in the table."""
 
     def __init__(
-        self, tracks: Tracks, starts: Int[np.ndarray, " histories"], table: Table, device: torch.device
+        self,
+        tracks: Tracks,
+        starts: Int[np.ndarray, " histories"],
+        regions: Int[np.ndarray, " histories"],
+        table: Table,
+        device: torch.device,
     ) -> None:
         def stacked(*parts: Track) -> Tensor:
             return torch.from_numpy(np.dstack(parts)).to(device)
 
         memory, target = tracks.memory, tracks.target
         self.memory, self.starts = memory, torch.tensor(starts, device=device)
+        self.regions = torch.tensor(regions, device=device)
         self.target, self.drivers = stacked(target), stacked(tracks.drivers)
         self.frame = stacked(tracks.level, tracks.unit)
         self.levels = stacked(*(tracks.mean(target, life) for life in memory.other_levels))
@@ -69,7 +75,9 @@ class Past:
         usual = view.known(self.usuals[0], view.same_place(self.memory.seasons[0]))[:, :1]
         base = torch.where(usual.isnan(), view.level, usual)
         return Samples(
-            torch.cat([inputs, self.dated[self.starts[rows] + view.wanted]], dim=1), base[:, 0], view.unit[:, 0]
+            torch.cat([inputs, self.dated[self.regions[rows], self.starts[rows] + view.wanted]], dim=1),
+            base[:, 0],
+            view.unit[:, 0],
         )
 
 

@@ -15,6 +15,8 @@ from iigatorch.forecasting.models.base import Context
 from iigatorch.forecasting.models.pooled.inputs import Past, Table
 from iigatorch.forecasting.models.pooled.network import QuantileNetwork
 from iigatorch.forecasting.models.pooled.tracks import Memory, Tracks
+from iigatorch.series.calendar import Calendar
+from iigatorch.series.holidays import Holidays
 
 
 class Quantiles(NamedTuple):
@@ -47,15 +49,18 @@ class Layout:
         self, context: Context, series: Sequence[Series], drivers: Float[np.ndarray, "series horizon drivers"]
     ) -> Past:
         tracks, starts = tracks_of(self.memory, series, drivers), self.starts(context, series)
-        table = Table(self._dated(context, starts.max() + tracks.target.shape[1]), self.surprise)
-        return Past(tracks, starts, table, context.device)
+        holidays = [context.holidays_of(one) if context.calendar.slots_per_day else None for one in series]
+        holidays = [own.week_alone if own and not context.query.has_holidays else own for own in holidays]
+        distinct, periods = list(dict.fromkeys(holidays)), starts.max() + tracks.target.shape[1]
+        table = Table(np.stack([self._dated(context.calendar, periods, own) for own in distinct]), self.surprise)
+        return Past(tracks, starts, np.array(list(map(distinct.index, holidays))), table, context.device)
 
     def starts(self, context: Context, series: Sequence[Series]) -> np.ndarray:
         return context.calendar.positions(np.array([one.start for one in series]), self.first)
 
-    def _dated(self, context: Context, periods: int) -> Float[np.ndarray, "periods columns"]:
-        calendar = context.calendar
-        holidays = context.holidays if context.query.has_holidays and calendar.slots_per_day else None
+    def _dated(
+        self, calendar: Calendar, periods: int, holidays: Holidays | None
+    ) -> Float[np.ndarray, "periods columns"]:
         columns = self.dates.columns(calendar, self.first + calendar.step * np.arange(periods), holidays)
         waves = {"year": self.year_waves, "month": self.year_waves // 2, "day": self.day_waves}
         angles = np.hstack([2 * np.pi * columns[name] * np.arange(1, count + 1) for name, count in waves.items()])

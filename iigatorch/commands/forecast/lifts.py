@@ -1,0 +1,40 @@
+"""What a report says about promotions, prices, holidays and events."""
+
+import re
+
+import pandas as pd
+
+from iigatorch.core.errors import listing
+from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.predict.lifts import PHASES
+from iigatorch.reporting.report import Section
+
+_PRICE = re.compile(r"price|preis|prix|precio|preço|prezzo|价", re.IGNORECASE)
+_VISIBLE = 0.005
+
+
+def lifts_section(panel: Panel, lifts: pd.DataFrame) -> list[Section]:
+    """Nothing, if there is nothing to say."""
+    # The series columns stand in front, and may have any names.
+    typical = lifts.iloc[:, len(panel.series_names) :].groupby(["kind", "name"], sort=False).median().reset_index()
+    shares = typical.dropna(subset="net").set_index(["kind", "name"])[[*PHASES, "net"]]
+    sizes = shares.abs().max(axis=1).sort_values(ascending=False, kind="stable")
+    shown = shares.loc[sizes.index[sizes >= _VISIBLE]].map(
+        lambda share: f"{share:+.0%}" if abs(share) >= _VISIBLE else "0%"
+    )
+    notes = []
+    for kind, name, elasticity in typical[["kind", "name", "elasticity"]].dropna().itertuples(index=False):
+        moves = f"{panel.target_name} by {elasticity:+.1f}%"
+        if kind == "trading days":
+            notes.append(f"1% more {name} in a {panel.calendar.name} move {moves}.")
+        elif _PRICE.search(name):
+            notes.append(f'The elasticity of "{name}" is {elasticity:.1f}: a rise of 1% moves {moves}.')
+    if idle := [name for kind, name in sizes.index[sizes < _VISIBLE] if kind == "event"]:
+        notes.append(f"No effect was found for the event {listing(idle, 12)}.")
+    if not len(shown) and not notes:
+        return []
+    if len(shown):
+        whose = "For the median series, as" if panel.series_names else "As"
+        notes.append(f"{whose} shares of what its own periods would usually have. lifts.csv has them all.")
+    table = shown.rename(columns=str.capitalize).droplevel("kind").rename_axis("Occasion").reset_index()
+    return [Section("Promotions, holidays and events", notes, [table] * bool(len(shown)))]

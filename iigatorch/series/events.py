@@ -8,7 +8,9 @@ import pandas as pd
 from jaxtyping import Int
 
 from iigatorch.core.errors import InputError, listing, quoted, warn
+from iigatorch.core.limits import MAX_HORIZON
 from iigatorch.series.calendar import Calendar
+from iigatorch.series.holidays import Days
 from iigatorch.series.keys import Key
 from iigatorch.series.times import YEARS, as_time, axis_values
 from iigatorch.tables.columns import find_column, folded, matching_columns
@@ -16,25 +18,30 @@ from iigatorch.tables.frames import as_labels
 
 EVERY_SERIES = -1
 _SOURCE = "The table of events"
-Stretches = Int[np.ndarray, "stretches 4"]
+Stretches = Int[np.ndarray, "stretches 6"]
 
 
 @dataclass(frozen=True)
 class Events:
     names: tuple[str, ...] = ()
-    stretches: Stretches = field(default_factory=lambda: np.empty((0, 4), dtype=np.int64))
-    """The series, the kind's place among the names, the first day and the day after the last. Sorted by series."""
+    stretches: Stretches = field(default_factory=lambda: np.empty((0, 6), dtype=np.int64))
+    """The series, the kind's place among the names, the first day and the day after the last, and the same two of the
+    periods that it touches. Sorted by series."""
 
     @classmethod
     def of(
         cls,
         table: pd.DataFrame,
         calendar: Calendar,
+        origin: float,
         series_names: Sequence[str],
         keys: Sequence[Key],
         day_first: bool | None,
     ) -> "Events":
-        """A blank `to` is the same as `from`, and a blank series cell stands for all its values."""
+        """A blank `to` is the same as `from`, and a blank series cell stands for all its values.
+
+        `origin` is the ordinal of the table's first period.
+        """
         table = table.dropna(how="all")
         if table.empty:
             return cls()
@@ -48,7 +55,8 @@ class Events:
             raise InputError(f'{_SOURCE}, row {listing(table.index[stops <= firsts])}: "to" comes before "from".')
         kinds, _ = pd.factorize(labels.map(folded))
         rows, series = _series_of(table, series_names, keys)
-        stretches = np.column_stack([series, kinds[rows], firsts[rows], stops[rows]])
+        days = np.column_stack([firsts, stops, *_whole_periods(firsts, stops, calendar, origin)])
+        stretches = np.column_stack([series, kinds[rows], days[rows]])
         return cls(tuple(labels.groupby(kinds).first()), stretches[np.argsort(series, kind="stable")])
 
     @property
@@ -75,6 +83,20 @@ def _days(cells: pd.Series, calendar: Calendar, day_first: bool | None) -> Int[n
         times = pd.Series(pd.PeriodIndex(times.astype(str), freq="Y"))
     ends = (times, times + 1) if isinstance(times.dtype, pd.PeriodDtype) else (times, times + pd.Timedelta(days=1))
     return np.stack([axis_values(end).astype("datetime64[D]").astype(np.int64) for end in ends])
+
+
+def _whole_periods(firsts: Days, stops: Days, calendar: Calendar, origin: float) -> tuple[Days, Days]:
+    """Beyond the table's periods and the longest horizon, the days stay as they are."""
+    if calendar.has_days or calendar.unit == "number":
+        return firsts, stops
+    (start,), (stop,) = calendar.days(np.array([origin]))
+    # No period is under half as long as the first.
+    count = 2 * max(0, stops.max() - start) // (stop - start) + 2
+    count = min(count, len(calendar.fiscal_days) + MAX_HORIZON) if calendar.fiscal_days else count
+    edges = np.unique(calendar.days(origin + calendar.step * np.arange(count)))
+    before, after = np.searchsorted(edges, firsts, "right") - 1, np.searchsorted(edges, stops)
+    is_inside = (before >= 0) & (after < len(edges))
+    return np.where(is_inside, edges[before], firsts), np.where(is_inside, edges[after * is_inside], stops)
 
 
 def _series_of(table: pd.DataFrame, series_names: Sequence[str], keys: Sequence[Key]) -> Int[np.ndarray, "2 pairs"]:

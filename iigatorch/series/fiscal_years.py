@@ -40,14 +40,16 @@ class FiscalYears:
     latest: int = 0
     """Thirteen periods of four weeks are dated from the start of this year, and so drift by a day in each other."""
 
-    def times(self, years: Numbers, numbers: Numbers) -> pd.Index:
-        passed = (numbers - self.first_number) % self.periods
+    def times(self, years: pd.Series, numbers: pd.Series) -> pd.Series:
+        if len(wrong := numbers[~numbers.between(1, self.periods)]):
+            raise InputError(f"Row {wrong.index[0]}: there is no period {wrong.iloc[0]} in a year of {self.periods}.")
+        passed = (numbers.to_numpy() - self.first_number) % self.periods
         if self.periods == THIRTEEN:
-            return pd.DatetimeIndex(self._anchor + _PERIOD_DAYS * (THIRTEEN * (years - self.latest) + passed)).as_unit(
-                "us"
-            )
-        starts = pd.DatetimeIndex(self._first_month(years) + passed * (12 // self.periods)).as_unit("us")
-        return starts.to_period("M") if self.periods == 12 else starts
+            starts = self._anchor + _PERIOD_DAYS * (THIRTEEN * (years.to_numpy() - self.latest) + passed)
+        else:
+            starts = self._first_month(years.to_numpy()) + passed * (12 // self.periods)
+        found = pd.Series(starts.astype("datetime64[us]"), years.index)
+        return found.dt.to_period("M") if self.periods == 12 else found
 
     def numbers(self, moments: pd.DatetimeIndex) -> tuple[Numbers, Numbers]:
         """The years, and the periods in them."""

@@ -31,6 +31,7 @@ _SALES_NAME = re.compile(
     r"sales|units|quantity|qty|demand|amount|revenue|volume|umsatz|menge|betrag|ventes|ventas|vendas|^total$|销",
     re.IGNORECASE,
 )
+_PERIOD, _FEWEST_PERIODS = re.compile(r"[Pp]? ?(0?[1-9]|1[0-3])"), 4
 _SAMPLE = 50
 _LARGEST_RATIO = 100
 _MOST_KEYS = 6
@@ -124,11 +125,8 @@ def _holds_dates(column: pd.Series) -> bool:
     if holds_times(column) or not len(sample):
         return holds_times(column)
     if column.dtype.kind == "O":
-        if label_form(sample, may_be_plain=False):
-            return True
-        return all((time := parse_time(str(cell))) and time.kind != "year" for cell in sample) and not _holds_years(
-            column
-        )
+        are_times = all((time := parse_time(str(cell))) and time.kind != "year" for cell in sample)
+        return bool(label_form(sample, may_be_plain=False)) or (are_times and not _holds_years(column))
     is_coded = all(re.fullmatch(r"(19|20)\d\d[0-5]\d([0-3]\d)?", f"{cell:.10g}") for cell in sample)
     is_serial = bool(re.search("date|日期", str(column.name), re.IGNORECASE))
     is_named = any(pattern.search(str(column.name)) for pattern in (WEEK_NAME, MONTH_NAME, _COUNTER_NAME))
@@ -160,9 +158,8 @@ def _part(column: pd.Series) -> str | None:
         return "month"
     if re.fullmatch(r"[Qq][1-4]", first):
         return "quarter"
-    if PERIOD_NAME.search(str(column.name)) and all(
-        re.fullmatch(r"[Pp]? ?(0?[1-9]|1[0-3])", str(cell)) for cell in column.unique()
-    ):
+    periods = [_PERIOD.fullmatch(str(cell)) for cell in column.unique()] if PERIOD_NAME.search(str(column.name)) else []
+    if len(periods) >= _FEWEST_PERIODS and all(periods):
         return "month"
     is_small = column.dtype.kind == "O" or (column.dtype.kind in "iuf" and column.between(1, 53).all())
     return next((part for part, name in PART_NAMES.items() if is_small and name.search(str(column.name))), None)

@@ -49,4 +49,4 @@ HOLIDAYS = Record(
     rest_day=Field(WHOLE, absent=6),
     known_until=Field(Nullable(WHOLE), absent=None),
 )
-EVENTS = Record(Events, names=ListOf(TEXT), stretches=Array("stretches 4"))
+EVENTS = Record(Events, names=ListOf(TEXT), stretches=Array("stretches 6"))

@@ -53,7 +53,6 @@ class TimeColumns:
     as_text: bool = False
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)
     """For a part that was text, how each of its numbers was written."""
-
     fiscal: FiscalYears | None = None
     label: str = ""
     """If one column holds a fiscal year and its part, the format that joins them."""
@@ -78,9 +77,8 @@ class TimeColumns:
                 distinct = own[name].drop_duplicates()
                 spellings[part] = dict(zip(_numbers(distinct, part).astype(str), distinct.astype(str), strict=True))
         found = cls(tuple(map(str, names)), parts, spellings=spellings, label=label)
-        return replace(
-            found, fiscal=found._fiscal_years(dict(zip(parts, (own[name] for name in own), strict=True)), fiscal_start)
-        )
+        by_part = {part: own[name] for name, part in zip(own, parts, strict=True)}
+        return replace(found, fiscal=found._fiscal_years(by_part, fiscal_start))
 
     @property
     def seems_fiscal(self) -> bool:
@@ -110,12 +108,7 @@ class TimeColumns:
                 self.title
             )
         if self.fiscal:
-            part = numbers[self.parts[self.parts[0] == "year"]]
-            for row, number in part[~part.between(1, self.fiscal.periods)].items():
-                raise InputError(f"Row {row}: there is no period {number} in a year of {self.fiscal.periods}.")
-            return pd.Series(
-                self.fiscal.times(numbers["year"].to_numpy(), part.to_numpy()), table.index, name=self.title
-            )
+            return self.fiscal.times(numbers["year"], numbers.drop(columns="year").iloc[:, 0]).rename(self.title)
         return _combined(numbers, self.title).rename(self.title)
 
     def write(self, times: pd.Index) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from iigatorch.core.errors import InputError, note, quoted, suggestion, warn
 from iigatorch.series.account import LEFT_OUT, USED, Account, Fate
-from iigatorch.series.fiscal_years import require_start
+from iigatorch.series.fiscal_years import FISCAL_NAME, require_start
 from iigatorch.series.request import Request
 from iigatorch.series.times import as_time
 from iigatorch.series.total_rows import adding_up
@@ -104,11 +104,7 @@ def _times(table: pd.DataFrame, columns: list[Hashable], request: Request) -> tu
             years, parts = (part.ravel() for part in np.broadcast_arrays(years, parts))
             grid = pd.DataFrame({"year": years, "part": parts})
             years, parts = grid["year"].str.extract(r"(\d{4})")[0].astype(int), grid["part"].map(part_of_a_year)
-            order, start = list(parts.unique()), request.fiscal_start
-            if order[0].startswith("-") and order == sorted(order, key=lambda part: (part < order[0], part)):
-                first = int(order[0][1:]) if order != sorted(order) else 1
-                require_start(first, start, request.source)
-                years -= (parts >= order[0]) & (first > 1)
+            years -= _are_in_the_year_before(parts, name, request)
             return as_time((years.astype(str) + parts).rename("header")), name
     if lacks_years:
         raise InputError(
@@ -116,6 +112,19 @@ def _times(table: pd.DataFrame, columns: list[Hashable], request: Request) -> tu
             "its first month, or in a column of its own."
         )
     return pd.Series(as_time(header, request.day_first).array[np.tile(range(len(header)), len(table))]), None
+
+
+def _are_in_the_year_before(parts: pd.Series, label: Hashable, request: Request) -> pd.Series:
+    """In a grid whose years run from April to March, April to December are. `label` names its other half."""
+    order = list(parts.unique())
+    is_fiscal = order != sorted(order) and order == sorted(order, key=lambda part: (part < order[0], part))
+    if is_fiscal:
+        number = int(order[0][1:])
+        require_start(3 * number - 2 if order[0].startswith("Q") else number, request.fiscal_start, request.source)
+        note("A fiscal year is named after the year in which it ends.")
+    elif FISCAL_NAME.search(str(label)) and request.fiscal_start != 1:
+        warn(f'"{label}" seems fiscal, and was read as the calendar. Head the columns with months, in their own order.')
+    return (parts >= order[0]) & is_fiscal
 
 
 def _unused_columns(

@@ -165,6 +165,24 @@ def test_a_shop_takes_an_event_from_its_siblings_and_an_unseen_one_has_no_effect
     np.testing.assert_allclose(fairs, [[-0.3, 1, -0.2, 0.5]] * 4, atol=0.12)
 
 
+@pytest.mark.parametrize("frequency", ["W-MON", "W-SAT", "MS", "ME", "QS"])
+@pytest.mark.parametrize("day", [0, 3])
+def test_before_and_after_are_whole_periods_whichever_day_names_the_event(frequency, day):
+    times, truth, places = pd.date_range("2000-01-01", periods=90, freq=frequency), np.ones(90), np.arange(5, 85, 11)
+    truth[places - 1], truth[places], truth[places + 1] = 0.7, 2, 0.6
+    days = times[places] + pd.Timedelta(days=-day if frequency in ("W-SAT", "ME") else day)
+    found = factors(times, 100 * truth * noise(90, 0.02), pd.DataFrame({"event": "fair", "from": days}))
+    np.testing.assert_allclose(found[0], truth, rtol=0.04)
+
+
+def test_a_name_that_is_a_code_too_is_a_column_only_if_it_holds_codes():
+    def rest_day(cells):
+        table = pd.DataFrame({"t": WEEKS, "y": noise(130), "id": cells})
+        return make_panel(table, Request("y", "t"), ForecastSettings(holidays="ID")).occasions.holidays[0].rest_day
+
+    assert (rest_day("SA"), rest_day("A-17")) == (4, 6)
+
+
 def test_a_backtest_knows_nothing_of_an_effect_that_starts_after_its_origin():
     values = 100 * noise(130)
     values[[119, 123, 127]] *= 3

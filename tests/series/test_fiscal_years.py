@@ -98,5 +98,10 @@ def test_fiscal_quarters_years_and_grids(said):
     )
     assert (panel[0].target.tolist(), panel.times(0, np.arange(1))[0]) == (list(range(1, 37)), months[-1] + 1)
     assert "fiscal_start" not in said()
+    quarters = pd.DataFrame({"FY": [2021, 2022], "Q2": 1.0, "Q3": 2.0, "Q4": 3.0, "Q1": 4.0})
+    with pytest.raises(InputError, match="fiscal_start=4"):
+        make_panel(quarters, Request(), ForecastSettings())
+    make_panel(quarters[["FY", "Q1", "Q2", "Q3", "Q4"]], Request(), ForecastSettings(fiscal_start=4))
+    assert '"FY" seems fiscal' in said()
     panel_of(pd.DataFrame({"Fiscal Year": 2021, "Week": range(1, 20), "y": 1.0}), fiscal_start=4)
     assert "in spite of fiscal_start" in said()

@@ -31,8 +31,7 @@ def _receipt(panel: Panel, reading: pd.DataFrame) -> str:
     if panel.series_names:
         is_a_noun = re.fullmatch(r"(?i)product|item|article|store|shop|region|customer|brand|channel|firm", name)
         parts.append(counted(len(panel), name.lower() if is_a_noun else "series"))
-    first = (panel.next_ordinals - panel.calendar.step * panel.lengths).min()
-    ends = panel.calendar.times(np.array([first, panel.next_ordinals.max() - panel.calendar.step]))
+    ends = panel.calendar.times(np.array([panel.first_ordinal, panel.next_ordinals.max() - panel.calendar.step]))
     parts.append(" to ".join(labels(ends)))
     if not panel.is_rate:
         amount = reading["amount"][reading["reason"] == HISTORY.reason].sum()

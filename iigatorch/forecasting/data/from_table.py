@@ -37,15 +37,8 @@ def make_panel(table: pd.DataFrame, request: Request, settings: ForecastSettings
 
 
 def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tuple[Panel, Account]:
-    names_a_column = (
-        settings.holidays and not is_a_code(settings.holidays) and matching_columns(settings.holidays, sheet.names)
-    )
-    request = replace(
-        request,
-        aggregate=settings.aggregate,
-        fiscal_start=settings.fiscal_start,
-        country=settings.holidays if names_a_column else None,
-    )
+    country = settings.holidays if _is_a_column(settings.holidays, sheet) else None
+    request = replace(request, aggregate=settings.aggregate, fiscal_start=settings.fiscal_start, country=country)
     long = long_table(sheet, request)
     usual_gaps: Gaps = "zero" if long.aggregate == "sum" else "unknown"
     grids, reasons = _grids(long, request.gaps or (usual_gaps if request.frequency else None), settings.pool)
@@ -86,9 +79,18 @@ def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tu
     codes = [long.countries.get(owner) for owner in grids] if request.country else [settings.holidays] * len(keys)
     events = Events()
     if request.events is not None:
-        events = Events.of(request.events, long.calendar, panel.series_names, keys, request.day_first)
+        events = Events.of(
+            request.events, long.calendar, panel.first_ordinal, panel.series_names, keys, request.day_first
+        )
     panel = replace(panel, occasions=occasions_for(panel, codes, events))
     return panel, _closed_account(everything, grids, encoding.names)
+
+
+def _is_a_column(holidays: str | None, sheet: Sheet) -> bool:
+    """A name such as "cc" or "id" is a country's code too, and then the cells decide."""
+    if holidays is None or not (names := matching_columns(holidays, sheet.names)):
+        return False
+    return not is_a_code(holidays) or all(is_a_code(str(cell)) for cell in sheet.labels(names[0])[1] if cell != "")
 
 
 def _closed_account(long: LongTable, grids: dict[int, Grid], drivers: list[str]) -> Account:

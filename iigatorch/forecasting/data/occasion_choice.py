@@ -32,7 +32,7 @@ _LAST_HOLIDAY_YEAR = 2100
 def occasions_for(panel: Panel, codes: Sequence[str | None], events: Events) -> Occasions:
     """`codes` name each series' holidays."""
     calendar = panel.calendar
-    first = float((panel.next_ordinals - calendar.step * panel.lengths).min())
+    first = panel.first_ordinal
     ordinals = np.arange(first, panel.next_ordinals.max() - calendar.step / 2, calendar.step)
     firsts, stops = calendar.days(ordinals)
     length = int(np.median(stops - firsts))
@@ -41,7 +41,7 @@ def occasions_for(panel: Panel, codes: Sequence[str | None], events: Events) -> 
     columns = [
         *_of_holidays(holidays, length),
         *(_of_dates(length, bool(holidays)) if calendar.unit != "number" else ()),
-        *_of_events(events, length, calendar.unit == "number"),
+        *_of_events(events, int((stops - firsts).min()), calendar.unit == "number"),
         *(Occasion("promotion", panel.encoding.column_names[column], -1) for column in promotions),
     ]
     _warn_of_new_events(panel, events)
@@ -99,10 +99,12 @@ def _of_dates(length: int, has_holidays: bool) -> Iterator[Occasion]:
 
 
 def _of_events(events: Events, length: int, is_undated: bool) -> Iterator[Occasion]:
+    """Their windows are whole periods, since a planner may well name a week by one of its days."""
+    reaches = [] if is_undated else [reach for reach in _REACHES if reach % length == 0]
     for kind, name in enumerate(events.names):
         if len(own := events.stretches[events.stretches[:, 1] == kind]):
             duration = float(np.median(own[:, 3] - own[:, 2]))
-            yield from _windows("event", name, duration, length, () if is_undated else _REACHES)
+            yield from _windows("event", name, duration, length, reaches)
 
 
 def _windows(kind: Kind, name: str, duration: float, length: int, reaches: Sequence[int]) -> Iterator[Occasion]:
@@ -113,7 +115,7 @@ def _windows(kind: Kind, name: str, duration: float, length: int, reaches: Seque
 
 
 def _warn_of_new_events(panel: Panel, events: Events) -> None:
-    calendar, (owners, kinds, firsts, stops) = panel.calendar, events.stretches.T
+    calendar, (owners, kinds, firsts, stops) = panel.calendar, events.stretches[:, :4].T
     starts, ends = (calendar.days(panel.next_ordinals - calendar.step * back)[0] for back in (panel.lengths, 0))
     is_common = owners == EVERY_SERIES
     starts, ends = np.where(is_common, starts.min(), starts[owners]), np.where(is_common, ends.max(), ends[owners])

@@ -93,7 +93,10 @@ class Occasions:
             for row in np.flatnonzero(kinds == "event"):
                 column = self.columns[chosen[row]]
                 own = stretches[stretches[:, 1] == self.events.names.index(column.name)]
-                found[row] = grid.counts(grid.within(own[:, 2], own[:, 3]), column.reach) / column.unit
+                found[row] = (
+                    grid.counts(grid.within(*(own[:, 4:] if column.reach else own[:, 2:4]).T), column.reach)
+                    / column.unit
+                )
         for row in np.flatnonzero(kinds == "promotion"):
             is_on = drivers[:, self.promotions[(self.kinds[: chosen[row]] == "promotion").sum()]] != 0
             found[row, :-1] = is_on[1:] & ~is_on[:-1]

@@ -128,6 +128,10 @@ class Panel:
         return self.extents[:, 1] - self.extents[:, 0]
 
     @property
+    def first_ordinal(self) -> float:
+        return float((self.next_ordinals - self.calendar.step * self.lengths).min())
+
+    @property
     def driver_columns(self) -> int:
         return self.values.shape[1] - 1
 

@@ -99,6 +99,17 @@ def test_one_holiday_that_was_seen_twice_keeps_its_whole_effect_and_the_others_g
     np.testing.assert_allclose(np.exp(case.series.lifts.past), truth, rtol=0.075)
 
 
+def test_two_holidays_on_one_day_do_not_add_up_to_an_effect_that_neither_has():
+    """In 2008, Ascension Day fell on 1 May."""
+    days, table = pd.date_range("2004-01-01", "2008-06-01"), holidays.DE(years=range(2004, 2009), language="en_US")
+    is_shut = [day in table and not {"Labor Day", "Ascension Day"} & set(table.get_list(day)) for day in days.date]
+    truth = np.where(is_shut, 0.3, 1)
+    values = 100 * truth * noise(len(days), 0.02) * np.array([1, 1.3, 1, 1.2, 1, 1.1, 0.7])[days.day_of_week]
+    np.testing.assert_allclose(
+        factors(days, np.where(days == "2008-05-01", np.nan, values), holidays="DE")[0], truth, rtol=0.06
+    )
+
+
 def test_working_days_count_in_months_by_each_series_own_country():
     months, codes = pd.period_range("2019-01", periods=72, freq="M"), {"a": "DE", "b": "SA", "c": "DE"}
     rows = []

@@ -83,6 +83,8 @@ def test_a_forecaster_gives_its_forecasts_backtest_and_effects(folder):
         assert_same(model.backtest(), folder / "backtest.csv")
         if (folder / "effects.csv").exists():
             assert_same(model.effects(), folder / "effects.csv")
+        if (folder / "lifts.csv").exists():
+            assert_same(model.lifts(), folder / "lifts.csv")
         if (folder / "backtest_forecasts.csv").exists():
             assert_same(model.backtest_forecasts(), folder / "backtest_forecasts.csv")
 

@@ -32,7 +32,7 @@ def test_every_country_has_the_packages_dates_and_gains_no_feast_of_another_fait
         for name, days in found.feasts.items():
             if name == "Ramadan":
                 eids = {day + datetime.timedelta(1) for day in dates(days)} - dates(days)
-                assert any(word in names for word in ("Fitr", "Ramadan", "Ramazan")), code
+                assert any(word in names for word in ("Fitr", "Ramadan", "Ramazan", "Orozo")), code
                 assert eids <= ours, code
             elif dates(days) in sundays and not dates(days) <= ours:
                 assert any(word in names for word in ("Christmas", "Easter", "Good Friday", "Ascension")), code

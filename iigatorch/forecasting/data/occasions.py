@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from iigatorch.series.calendar import Calendar
 from iigatorch.series.events import Events
-from iigatorch.series.holidays import Days, Holidays, weekday_of
+from iigatorch.series.holidays import RAMADAN, Days, Holidays, weekday_of
 
 Kind = Literal["holiday", "day off", "own weekday", "date", "trading days", "event", "promotion"]
 Flags = Bool[np.ndarray, " days"]
@@ -143,6 +143,10 @@ def _of_a_region(occasions: Occasions, calendar: Calendar, region: int, periods:
             values[:] = np.log(grid.counts(trading[column.name]).clip(min=0.5) / column.unit)
         elif column.kind == "date":
             values[:] = grid.counts(_dates(column.name, grid.days, is_worked)) / column.unit
+        elif column.kind == "day off" and not column.reach:
+            # Once for each holiday on it, since a holiday's own effect is what it has beyond this one.
+            feasts = (np.isin(grid.days, days) for name, days in holidays.feasts.items() if name != RAMADAN)
+            values[:] = grid.counts(is_off * np.maximum(1, sum(feasts)))
         elif column.kind in ("day off", "own weekday"):
             values[:] = grid.counts(is_off, column.reach) / column.unit
         elif column.kind == "holiday" and column.name in holidays.feasts:

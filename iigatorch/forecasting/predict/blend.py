@@ -4,7 +4,7 @@ With m and s the per-series model's median and deviation, the network's quantile
 
     q ← q − n + m + k·s·tanh((n − m)/(k·s))
 
-The network knows little of one series' own holidays and promotions. Where it is far from a model that does, it is
+The network knows little of one series' own promotions. Where it is far from a model that does, it is
 usually wrong, so it may move the forecast by at most k deviations.
 """
 

@@ -159,7 +159,8 @@ def _part(column: pd.Series) -> str | None:
     if re.fullmatch(r"[Qq][1-4]", first):
         return "quarter"
     periods = [_PERIOD.fullmatch(str(cell)) for cell in column.unique()] if PERIOD_NAME.search(str(column.name)) else []
-    if len(periods) >= _FEWEST_PERIODS and all(periods):
+    # One faulty label among them gets its own error later.
+    if sum(map(bool, periods)) >= max(_FEWEST_PERIODS, len(periods) - (column.dtype.kind == "O")):
         return "month"
     is_small = column.dtype.kind == "O" or (column.dtype.kind in "iuf" and column.between(1, 53).all())
     return next((part for part, name in PART_NAMES.items() if is_small and name.search(str(column.name))), None)

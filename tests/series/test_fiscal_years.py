@@ -58,6 +58,13 @@ def test_fiscal_times_are_never_silently_taken_for_the_calendar(form, said):
     assert "fiscal_start=4" in message
 
 
+def test_a_faulty_period_is_named():
+    table = fiscal_table(pd.period_range("2020-04", periods=30, freq="M"), 4, FORMS[0])
+    for cell, phrase in (("Px", '"Px" is not a month'), ("P14", "no period 14")):
+        with pytest.raises(InputError, match=phrase):
+            panel_of(table.assign(Period=table["Period"].mask(table.index == 5, cell)), fiscal_start=4)
+
+
 def test_calendar_times_stay_and_only_their_totals_become_fiscal():
     months = pd.period_range("2021-01", periods=30, freq="M")
     table = pd.DataFrame({"year": months.year, "month": months.month, "y": 100.0 + months.month})

@@ -38,13 +38,19 @@ def many_effects_section(amounts: Amounts, target: str, effects: pd.DataFrame) -
         {way: (effects["direction"] == way).groupby(effects["driver"]).sum() for way in ("up", "down")}
     )
     counts = counts.loc[counts.max(axis=1).sort_values(ascending=False, kind="stable").index]
-    is_clear = counts.max(axis=1) >= _CLEAR_SHARE * groups.size().max()
+    is_clear = counts.index.isin(clear_drivers(effects))
     shown = pd.DataFrame({
         f"Moves {target} per unit, in the median series": groups["per_unit"].median().map(amounts.difference),
         "Series that rise with it": counts["up"],
         "Series that fall": counts["down"],
     }).loc[counts.index[is_clear]]  # fmt: skip
     return _section(shown.rename_axis("Driver").reset_index(), _unclear(counts.index[~is_clear]), True)
+
+
+def clear_drivers(effects: pd.DataFrame) -> list[str]:
+    """Of one series, or of enough of many in the same direction."""
+    counts = pd.crosstab(effects["driver"], effects["direction"]).reindex(columns=["up", "down"], fill_value=0)
+    return list(counts.index[counts.max(axis=1) >= _CLEAR_SHARE * effects["driver"].value_counts().max()])
 
 
 def _unclear(drivers: Sequence[str]) -> list[str]:

@@ -1,5 +1,7 @@
 """Holidays, dates, events and promotions, against simulated effects."""
 
+import re
+
 import holidays
 import numpy as np
 import pandas as pd
@@ -238,3 +240,12 @@ def test_the_command_reports_lifts_that_are_what_the_forecast_adds():
     assert f"promo {promo[0]:+.0%} {promo[1]:+.0%}" in result.text
     assert 'The elasticity of "price" is -' in result.text
     np.testing.assert_allclose(result.csv("explanation")["holidays"], 250 * (np.arange(10) == 7), atol=30)
+
+
+def test_the_report_states_no_lift_or_elasticity_that_may_be_noise_as_a_fact():
+    columns = {"units": 100 * noise(130, 0.3), "promo": 1 * (np.arange(130) % 9 == 5), "price": 10 * noise(130, seed=1)}
+    pd.DataFrame({"week": WEEKS} | columns).to_csv("t.csv", index=False)
+    text = cli("forecast", "t.csv", "data.target=units", "members=4", "backtests=0").text
+    assert "No clear effect of its own" in text
+    assert "elasticity" not in text
+    assert not re.search(r"promo [-+0]", text)

@@ -13,15 +13,17 @@ _PRICE = re.compile(r"price|preis|prix|precio|preço|prezzo|价", re.IGNORECASE)
 _VISIBLE = 0.005
 
 
-def lifts_section(panel: Panel, lifts: pd.DataFrame) -> list[Section]:
+def lifts_section(panel: Panel, lifts: pd.DataFrame, clear_drivers: list[str]) -> list[Section]:
     """Nothing, if there is nothing to say."""
-    # The series columns stand in front, and may have any names.
-    typical = lifts.iloc[:, len(panel.series_names) :].groupby(["kind", "name"], sort=False).median().reset_index()
+    if not len(lifts):
+        return []
+    typical = lifts.loc[:, "name":].groupby(["kind", "name"], sort=False).median().reset_index()
+    is_unclear = typical["kind"].isin(["promotion", "driver"]) & ~typical["name"].isin(clear_drivers)
+    typical = typical[~is_unclear | (typical["kind"] == "promotion")]
+    typical = typical.assign(name=typical["name"].mask(is_unclear, typical["name"] + " (no clear net effect)"))
     shares = typical.dropna(subset="net").set_index(["kind", "name"])[[*PHASES, "net"]]
     sizes = shares.abs().max(axis=1).sort_values(ascending=False, kind="stable")
-    shown = shares.loc[sizes.index[sizes >= _VISIBLE]].map(
-        lambda share: f"{share:+.0%}" if abs(share) >= _VISIBLE else "0%"
-    )
+    shown = shares.loc[sizes.index[sizes >= _VISIBLE]].map(_in_percent)
     notes = []
     for kind, name, elasticity in typical[["kind", "name", "elasticity"]].dropna().itertuples(index=False):
         moves = f"{panel.target_name} by {elasticity:+.1f}%"
@@ -38,3 +40,7 @@ def lifts_section(panel: Panel, lifts: pd.DataFrame) -> list[Section]:
         notes.append(f"{whose} shares of what its own periods would usually have. lifts.csv has them all.")
     table = shown.rename(columns=str.capitalize).droplevel("kind").rename_axis("Occasion").reset_index()
     return [Section("Promotions, holidays and events", notes, [table] * bool(len(shown)))]
+
+
+def _in_percent(share: float) -> str:
+    return f"{share:+.0%}" if abs(share) >= _VISIBLE else "0%"

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from iigatorch.commands.effects import effects_section, many_effects_section
+from iigatorch.commands.effects import clear_drivers, effects_section, many_effects_section
 from iigatorch.commands.forecast import sections
 from iigatorch.commands.forecast.accuracy import Accuracy
 from iigatorch.commands.forecast.headline import changed, headline
@@ -119,8 +119,9 @@ def doubts_of(results: Results) -> list[str]:
 def _drivers(results: Results, effects: pd.DataFrame, lifts: pd.DataFrame) -> list[Section]:
     """A promotion is not held for long, so its lifts take the place of its lasting effect."""
     panel, encoding = results.panel, results.panel.encoding
-    found = lifts_section(panel, lifts)
-    promoted = [name for section in found for table in section.tables for name in table.iloc[:, 0]]
+    clear = clear_drivers(effects) if len(effects) else []
+    found = lifts_section(panel, lifts, clear)
+    promoted = [name for name in lifts["name"][lifts["kind"] == "promotion"].unique() if name in clear]
     if not len(effects := effects[~effects["driver"].isin(promoted)]):
         return found
     if panel.series_names:

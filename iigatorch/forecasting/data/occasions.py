@@ -93,10 +93,8 @@ class Occasions:
             for row in np.flatnonzero(kinds == "event"):
                 column = self.columns[chosen[row]]
                 own = stretches[stretches[:, 1] == self.events.names.index(column.name)]
-                found[row] = (
-                    grid.counts(grid.within(*(own[:, 4:] if column.reach else own[:, 2:4]).T), column.reach)
-                    / column.unit
-                )
+                firsts, stops = (own[:, 4:] if column.reach else own[:, 2:4]).T
+                found[row] = grid.counts(grid.within(firsts, stops), column.reach) / column.unit
         for row in np.flatnonzero(kinds == "promotion"):
             is_on = drivers[:, self.promotions[(self.kinds[: chosen[row]] == "promotion").sum()]] != 0
             found[row, :-1] = is_on[1:] & ~is_on[:-1]
@@ -150,9 +148,8 @@ def _of_a_region(occasions: Occasions, calendar: Calendar, region: int, periods:
         elif column.kind in ("day off", "own weekday"):
             values[:] = grid.counts(is_off, column.reach) / column.unit
         elif column.kind == "holiday" and column.name in holidays.feasts:
-            values[:] = (
-                grid.counts(np.isin(grid.days, holidays.feasts[column.name]), column.reach, is_taken) / column.unit
-            )
+            is_on = np.isin(grid.days, holidays.feasts[column.name])
+            values[:] = grid.counts(is_on, column.reach, is_taken) / column.unit
     return found
 
 

@@ -92,5 +92,5 @@ def _occasions(state: ForecastState, index: int) -> Iterator[Row]:
             effects = logs[own].sum(axis=0) + (kind == "holiday") * of_days_off
             shares, is_during = effects if lifts.scale else np.expm1(effects), table[own[0]] > 0
             before, after = (table[own[side * reaches[own] > 0]].any(axis=0) & ~is_during for side in (-1, 1))
-            sums = (shares[periods].sum() / table[own[0]].sum() for periods in (before, is_during, after & ~before))
-            yield index, name, kind, next(sums), next(sums), next(sums), np.nan
+            sums = np.stack([before, is_during, after & ~before]) @ shares / table[own[0]].sum()
+            yield index, name, kind, sums[0], sums[1], sums[2], np.nan

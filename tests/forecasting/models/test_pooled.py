@@ -33,8 +33,8 @@ def test_a_sample_sees_no_target_after_its_origin_and_no_driver_after_its_period
     target, drivers, surprise = random.gamma(2, size=(1, 100)), random.normal(size=(1, 100, 2)), random.normal(size=100)
 
     def sample():
-        tracks, table = Tracks(Memory((3, 6), year=24), target, drivers), Table(np.zeros((100, 1)), surprise)
-        return Past(tracks, np.zeros(1, int), table, CPU).samples(*torch.tensor([[0], [origin], [step]]), 30)
+        tracks, table = Tracks(Memory((3, 6), year=24), target, drivers), Table(np.zeros((1, 100, 1)), surprise)
+        return Past(tracks, *np.zeros((2, 1), int), table, CPU).samples(*torch.tensor([[0], [origin], [step]]), 30)
 
     before = sample()
     target[0, origin:], surprise[origin:], drivers[0, origin + step + 1 :] = 1e3, 5, -9

@@ -34,9 +34,7 @@ def effects_section(
 def many_effects_section(amounts: Amounts, target: str, effects: pd.DataFrame) -> Section:
     """For a table with each series' effects."""
     groups = effects.groupby("driver", sort=False)
-    counts = pd.DataFrame(
-        {way: (effects["direction"] == way).groupby(effects["driver"]).sum() for way in ("up", "down")}
-    )
+    counts = _directions(effects)
     counts = counts.loc[counts.max(axis=1).sort_values(ascending=False, kind="stable").index]
     is_clear = counts.index.isin(clear_drivers(effects))
     shown = pd.DataFrame({
@@ -49,8 +47,13 @@ def many_effects_section(amounts: Amounts, target: str, effects: pd.DataFrame) -
 
 def clear_drivers(effects: pd.DataFrame) -> list[str]:
     """Of one series, or of enough of many in the same direction."""
-    counts = pd.crosstab(effects["driver"], effects["direction"]).reindex(columns=["up", "down"], fill_value=0)
+    counts = _directions(effects)
     return list(counts.index[counts.max(axis=1) >= _CLEAR_SHARE * effects["driver"].value_counts().max()])
+
+
+def _directions(effects: pd.DataFrame) -> pd.DataFrame:
+    """For each driver, the series that go up and down with it."""
+    return pd.DataFrame({way: (effects["direction"] == way).groupby(effects["driver"]).sum() for way in ("up", "down")})
 
 
 def _unclear(drivers: Sequence[str]) -> list[str]:

@@ -43,7 +43,7 @@ class Ledger:
     ) -> "Ledger":
         """The horizon is the one that most of the current series have. `sums` are the table's subtotals."""
         calendar, own = panel.calendar, futures(panel, future, horizon, usual_horizon)
-        first = min(series.start for series in panel)
+        first = panel.first_ordinal
         ends = calendar.positions(panel.next_ordinals, first)
         columns = {index: ends[index] + request.steps for index, request in own.items()}
         current = _current(panel, ends, list(own), rules.most_early)
@@ -146,7 +146,7 @@ def subtotals_of(panel: Panel, rules: LedgerRules) -> Float[np.ndarray, "pairs 3
     """
     if len(panel) < 3 or panel.is_rate:
         return np.empty((0, 3))
-    ends = panel.calendar.positions(panel.next_ordinals, min(series.start for series in panel))
+    ends = panel.calendar.positions(panel.next_ordinals, panel.first_ordinal)
     end = int(ends[_current(panel, ends, list(range(len(panel))), rules.most_early)].min())
     values, rows = _histories(panel, np.arange(len(panel)), ends, max(0, end - rules.compared_periods), end), []
     for whole, parts in subtotals(values, panel.keys, panel.is_named_total, rules).items():

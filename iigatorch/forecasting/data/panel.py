@@ -48,6 +48,11 @@ class Series:
         """The target as the table has it."""
         return self.target if self.uncleaned is None else self.uncleaned
 
+    @property
+    def drivers_and_next(self) -> Float[np.ndarray, "periods_and_next drivers"]:
+        """With the plan's first row, if there is one. It says whether a promotion follows the last period."""
+        return np.vstack([self.drivers, np.nan_to_num(self.planned[:1])])
+
     def cleaned(self) -> "Series":
         """As a model is to see it."""
         return replace(self, target=self.upsets.removed_from(self.usual().target), uncleaned=self.target)
@@ -59,9 +64,7 @@ class Series:
     def with_lifts(self, lifts: Lifts | None, occasions: Occasions, calendar: Calendar) -> "Series":
         if lifts is None or self.place is None:
             return self.having(None)
-        # The plan says whether a promotion follows the last period.
-        drivers = np.vstack([self.drivers, np.nan_to_num(self.planned[:1])])
-        past = lifts.sizes @ occasions.table(calendar, self.place, self.start, drivers, lifts.columns)
+        past = lifts.sizes @ occasions.table(calendar, self.place, self.start, self.drivers_and_next, lifts.columns)
         return self.having(replace(lifts, past=past))
 
     def having(self, lifts: Lifts | None) -> "Series":

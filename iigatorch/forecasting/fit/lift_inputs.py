@@ -38,9 +38,7 @@ class Inputs(NamedTuple):
         for one in histories:
             assert one.place is not None
             periods, first = len(one.target), round((one.start - occasions.first) / calendar.step)
-            # The plan says whether a promotion follows the last period.
-            drivers = np.vstack([one.drivers, np.nan_to_num(one.planned[:1])])
-            table = occasions.table(calendar, one.place, one.start, drivers, every)[:, :periods].T
+            table = occasions.table(calendar, one.place, one.start, one.drivers_and_next, every)[:, :periods].T
             own = [one.target, one.drivers, table, occasions.weekdays(calendar, one.place, one.start, periods).T]
             if calendar.unit == "second":
                 days = calendar.days(np.r_[occasions.first, one.start + calendar.step * np.arange(periods)])[0]

@@ -14,11 +14,11 @@ PACKAGE = ROOT / "iigatorch"
 # Numba cannot compile a function that the hook has wrapped.
 UNCOMPILED = [
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
-    for pattern in ("search/[!_]*.py", "forecasting/models/**/[!_]*.py")
+    for pattern in ("search/[!_]*.py", "finetune/[!_]*.py", "forecasting/models/**/[!_]*.py")
     for path in PACKAGE.glob(pattern)
     if path.stem != "kernels"
 ]
-ENGINE = (*UNCOMPILED, "finetune", "networks.mlp", "networks.grey")
+ENGINE = (*UNCOMPILED, "networks.mlp", "networks.grey")
 # Holds the numerical core to the shapes in its annotations.
 install_import_hook([f"iigatorch.{name}" for name in ENGINE], "shapes.checked")
 

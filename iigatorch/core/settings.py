@@ -40,9 +40,9 @@ class Settings:
     def __post_init__(self) -> None:
         annotations = annotations_of(typing.cast(Any, type(self)))
         for field in dataclasses.fields(self):
-            limits = field.metadata.get("limits", {})
-            value = checked(field.name, getattr(self, field.name), annotations[field.name], **limits)
-            object.__setattr__(self, field.name, value)
+            if (value := getattr(self, field.name)) is not field.default:
+                limits = field.metadata.get("limits", {})
+                object.__setattr__(self, field.name, checked(field.name, value, annotations[field.name], **limits))
 
 
 @functools.cache

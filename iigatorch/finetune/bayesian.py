@@ -19,11 +19,11 @@ from iigatorch.finetune.systems import System, Weights
 
 # α/β stays in this range: the systems remain solvable, and a shrunken group can come back. These limits, and the
 # first damping and penalty, are in the Jacobian's own units.
-_DECAY_RANGE = (1e-10, 1e8)
-_MIN_NOISE_VARIANCE = 1e-14
-_NOISE_FREEDOM = 2.0
-_TINY = 1e-30
-_FIRST_DAMPING, _FIRST_DECAY = 0.005, 0.01
+DECAY_RANGE = (1e-10, 1e8)
+MIN_NOISE_VARIANCE = 1e-14
+NOISE_FREEDOM, LEAST_FREEDOM = 2.0, 1e-3
+TINY = 1e-30
+_FIRST_DAMPING, FIRST_DECAY = 0.005, 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +64,7 @@ class Bayesian(LM):
         # The largest mean squared derivative. It is about 1 for a network on scaled rows.
         unit = system.largest / problem.count
         state = state | {
-            "decay": torch.where(state["decay"].isnan(), _FIRST_DECAY * unit[:, None], state["decay"]),
+            "decay": torch.where(state["decay"].isnan(), FIRST_DECAY * unit[:, None], state["decay"]),
             "beta": torch.where(state["beta"].isnan(), 1 / unit, state["beta"]),
         }
         unit = unit if self.initial_decay is None else torch.ones_like(unit)
@@ -93,9 +93,9 @@ class Bayesian(LM):
         determined = system.determined(state["decay"]).clamp(0, 1)
         gamma, prior_variance = determined.sum(dim=1), self._prior_variance(state, determined)
         noise_variance = _noise_variance(problem.count, state, determined, gamma, prior_variance).maximum(
-            _MIN_NOISE_VARIANCE * unit
+            MIN_NOISE_VARIANCE * unit
         )
-        limits = [limit * unit[:, None] for limit in _DECAY_RANGE]
+        limits = [limit * unit[:, None] for limit in DECAY_RANGE]
         decay = (noise_variance[:, None] / prior_variance).clamp(*limits)
         ready = (state["steps"] >= self.warmup) & gamma.isfinite()
         # A system too ill-conditioned to factor needs a larger penalty.
@@ -109,21 +109,21 @@ class Bayesian(LM):
     def _prior_variance(self, state: Tensors, determined: Weights) -> Weights:
         """Σw²/γ over all weights, or over each group with `pooling` weights of that common variance added."""
         squares = state["weights"].square()
-        common = ((squares.sum(dim=1) + _TINY) / determined.sum(dim=1).clamp(min=_TINY))[:, None].expand_as(squares)
+        common = ((squares.sum(dim=1) + TINY) / determined.sum(dim=1).clamp(min=TINY))[:, None].expand_as(squares)
         if not self.grouped:
             return common
-        group_squares = _group_sums(squares, state["group"]) + self.pooling * common + _TINY
-        return group_squares / (_group_sums(determined, state["group"]) + self.pooling).clamp(min=_TINY)
+        group_squares = _group_sums(squares, state["group"]) + self.pooling * common + TINY
+        return group_squares / (_group_sums(determined, state["group"]) + self.pooling).clamp(min=TINY)
 
 
 def _noise_variance(
     count: Float[Tensor, " #runs"], state: Tensors, determined: Weights, gamma: ByRun, prior_variance: Weights
 ) -> ByRun:
     """Σe²/(n − γ). With more weights than rows γ can reach n, and the noise zero. Near there n − γ is proportional to
-    the penalty, so that may only fall until the noise is left with _NOISE_FREEDOM degrees of freedom."""
-    freedom = (count - gamma).clamp(min=1e-3)
-    implied = (((state["decay"] * prior_variance).log() * determined).sum(dim=1) / gamma.clamp(min=_TINY)).exp()
-    lowest = implied * (count / 2).clamp(max=_NOISE_FREEDOM) / freedom
+    the penalty, so that may only fall until the noise is left with NOISE_FREEDOM degrees of freedom."""
+    freedom = (count - gamma).clamp(min=LEAST_FREEDOM)
+    implied = (((state["decay"] * prior_variance).log() * determined).sum(dim=1) / gamma.clamp(min=TINY)).exp()
+    lowest = implied * (count / 2).clamp(max=NOISE_FREEDOM) / freedom
     return torch.where(gamma > count / 2, (state["sse"] / freedom).maximum(lowest), state["sse"] / freedom)
 
 

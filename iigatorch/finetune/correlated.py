@@ -1,7 +1,7 @@
 """Least squares when the errors of the rows are correlated, as those of a time series are."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from jaxtyping import Float
@@ -21,7 +21,7 @@ class CorrelatedProblem(NetworkProblem):
     count the residuals: a column of zeros leaves one out.
     """
 
-    whitening: Float[Tensor, "runs rows rows"]
+    whitening: Float[Tensor, "runs rows rows"] = field()
 
     def squared_error(self, weights: Weights) -> Float[Tensor, " runs"]:
         return self.squared_errors(weights[:, None])[:, 0]
@@ -33,7 +33,7 @@ class CorrelatedProblem(NetworkProblem):
 
     def of_runs(self, runs: RunIndex) -> "CorrelatedProblem":
         part = NetworkProblem(self.network, self.rows, self.trainable).of_runs(runs)
-        return CorrelatedProblem(part.network, part.rows, part.trainable, whitening=self.whitening[runs])
+        return replace(self, rows=part.rows, trainable=part.trainable, whitening=self.whitening[runs])
 
     def squared_errors(self, weights: Float[Tensor, "runs population weights"]) -> Float[Tensor, "runs population"]:
         errors = self.network.forward(weights, self.rows.inputs)[..., 0] - self.rows.targets.mT

@@ -15,17 +15,17 @@ from iigatorch.finetune.systems import ALL_RUNS, Diagonal, RunIndex, System, Wei
 
 ByRun = Float[Tensor, " runs"]
 # Shares of the largest diagonal entry of JᵀJ: the first damping, and its limits.
-_FIRST_DAMPING, _DAMPING_RANGE = 1e-3, (1e-30, 1e16)
+FIRST_DAMPING, DAMPING_RANGE = 1e-3, (1e-30, 1e16)
 # The factors on μ. Those of trainlm overshoot both ways, which wastes every other try and crawls along valleys.
 _GENTLE, _TRAINLM = (0.2, 3.0), (0.1, 10.0)
 # A fall of the objective by less than this share is lost in rounding, and so are residuals this small beside J·w.
-_ROUNDING = 4 * torch.finfo(torch.float64).eps
+ROUNDING = 4 * torch.finfo(torch.float64).eps
 # A run that can get no further is at a minimum if its residuals have a smaller cosine with each column of J.
-_FLAT_COSINE = 1e-4
+FLAT_COSINE = 1e-4
 # A rejected try keeps the Jacobian. A run that fails every try goes on from its raised μ at the next step.
 TRIES_PER_JACOBIAN = 2
 # A CPU pays only for the runs that try again, so it can afford to go on.
-_TRIES_ON_CPU = 16
+TRIES_ON_CPU = 16
 
 
 class _Trial(NamedTuple):
@@ -45,7 +45,7 @@ class _Objective:
         self.pull = decay * self.start
         self.value = state["sse"] + (self.pull * self.start).sum(dim=1)
         self.gradient = system.gradient + self.pull
-        self.lowest_mu, self.highest_mu = (share * system.largest * beta for share in _DAMPING_RANGE)
+        self.lowest_mu, self.highest_mu = (share * system.largest * beta for share in DAMPING_RANGE)
 
     def trial(self, runs: RunIndex, mu: Float[Tensor, " chosen"]) -> _Trial:
         decay = self.decay[runs]
@@ -56,13 +56,13 @@ class _Objective:
         return _Trial(step, weights, sse, sse + (decay * weights.square()).sum(dim=1) < self.value[runs])
 
     def promises_nothing(self, runs: RunIndex, step: Float[Tensor, "chosen weights"]) -> Bool[Tensor, " chosen"]:
-        return (self.gradient[runs] * step).sum(dim=1).abs() <= _ROUNDING * self.value[runs]
+        return (self.gradient[runs] * step).sum(dim=1).abs() <= ROUNDING * self.value[runs]
 
     def is_zero(self) -> Bool[Tensor, " runs"]:
-        return self.value <= _ROUNDING**2 * (self.system.diagonal * self.start.square()).sum(dim=1)
+        return self.value <= ROUNDING**2 * (self.system.diagonal * self.start.square()).sum(dim=1)
 
     def is_flat(self) -> Bool[Tensor, " runs"]:
-        limit = _FLAT_COSINE**2 * (self.system.diagonal + self.decay) * self.value[:, None]
+        limit = FLAT_COSINE**2 * (self.system.diagonal + self.decay) * self.value[:, None]
         return (self.gradient.square() <= limit).all(dim=1)
 
 
@@ -93,8 +93,8 @@ class LM(FineTuner):
     def step(self, problem: Problem, state: Tensors) -> Tensors:
         weights, system = state["weights"], problem.linearise(state["weights"])
         if self.mu is None:
-            state = state | {"mu": torch.where(state["mu"].isnan(), _FIRST_DAMPING * system.largest, state["mu"])}
-        tries = _TRIES_ON_CPU if weights.device.type == "cpu" else TRIES_PER_JACOBIAN
+            state = state | {"mu": torch.where(state["mu"].isnan(), FIRST_DAMPING * system.largest, state["mu"])}
+        tries = TRIES_ON_CPU if weights.device.type == "cpu" else TRIES_PER_JACOBIAN
         return self._descend(
             problem, system, state, weights.new_zeros(len(weights), 1), torch.ones_like(state["mu"]), tries
         )
@@ -134,7 +134,7 @@ class LM(FineTuner):
         return state
 
     @property
-    def _damping_factors(self) -> tuple[float, float]:
+    def damping_factors(self) -> tuple[float, float]:
         decrease, increase = _GENTLE if self.mu is None else _TRAINLM
         return self.mu_decrease or decrease, self.mu_increase or increase
 
@@ -142,13 +142,13 @@ class LM(FineTuner):
         self, state: Tensors, objective: _Objective, runs: RunIndex, trial: _Trial, accepted: Bool[Tensor, " chosen"]
     ) -> None:
         mu = state["mu"][runs]
-        lowered = (mu * self._damping_factors[0]).maximum(objective.lowest_mu[runs])
+        lowered = (mu * self.damping_factors[0]).maximum(objective.lowest_mu[runs])
         state["weights"][runs] = torch.where(accepted[:, None], trial.weights, state["weights"][runs])
         state["sse"][runs] = torch.where(accepted, trial.sse, state["sse"][runs])
         state["mu"][runs] = torch.where(accepted, lowered, mu)
 
     def _raise_damping(self, state: Tensors, objective: _Objective, rejected: Bool[Tensor, " runs"]) -> None:
-        state["mu"] = torch.where(rejected & (state["stop"] == 0), state["mu"] * self._damping_factors[1], state["mu"])
+        state["mu"] = torch.where(rejected & (state["stop"] == 0), state["mu"] * self.damping_factors[1], state["mu"])
         halt(state, rejected & ~(state["mu"] <= (self.mu_max or objective.highest_mu)), Stop.DAMPING)
 
     def _give_up(

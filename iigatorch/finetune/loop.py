@@ -1,7 +1,7 @@
 """The epoch loop: stopping, early stopping, pruning and curves, for any fine-tuner."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import torch
 from jaxtyping import Bool
@@ -9,8 +9,9 @@ from torch import Tensor
 
 from iigatorch.core.devices import limited_threads
 from iigatorch.core.monitor import CURVE, Monitor, Tensors, prefixed, section
-from iigatorch.core.workers import run_all
 from iigatorch.finetune.base import FineTuner, Stop, halt
+from iigatorch.finetune.bayesian import Bayesian
+from iigatorch.finetune.lm import LM
 from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.finetune.pruning import Alive, Pruning, trainable_weights
 from iigatorch.finetune.systems import RunIndex, Weights
@@ -18,8 +19,8 @@ from iigatorch.networks.mlp import MLP
 
 STEPS_PER_CHECK = 5
 """The host looks for finished runs, and drops them from the batch, only this often."""
-# In entries of the Jacobians, and in products of their Gram matrices. With fewer, threads mostly wait for each other.
-_WORTH_THREADS, _WORTH_SPLITTING = 200_000, 100_000_000
+# In entries of the Jacobians. With fewer, torch's threads mostly wait for each other.
+_WORTH_THREADS = 200_000
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Tuning:
     problem: NetworkProblem
     validation: NetworkProblem | None = None
     pruning: Pruning | None = None
+    known: Tensors = field(default_factory=dict)
+    """Parts of the first state, in place of the fine-tuner's own."""
 
     @torch.no_grad()
     def run(self, weights: Weights, monitor: Monitor, alive: Alive | None = None) -> tuple[Tensors, Tensors]:
@@ -42,15 +45,15 @@ class Tuning:
             state, curves = section("state.", saved), section(CURVE, saved)
         else:
             state, curves = self.start(weights, alive)
+        fused = self._fused_epochs(state)
         while self.tuner.epoch_limit and len(runs := (state["stop"] == 0).nonzero()[:, 0]):
-            for part, moved in self._advanced(state, curves, runs):
-                state = {name: value.index_copy(0, part, moved[name]) for name, value in state.items()}
+            state = fused(state, curves, len(runs)) if fused else self._advanced(state, curves, runs)
             monitor.advance(int(state["epoch"][runs].max()), snapshot)
         monitor.end(snapshot)
         return state | section("kept.", state), curves
 
     def start(self, weights: Weights, alive: Alive | None = None) -> tuple[Tensors, Tensors]:
-        state = self.tuner.start(self.problem, weights)
+        state = self.tuner.start(self.problem, weights) | self.known
         if alive is None and self.pruning:
             alive = weights.new_ones(len(weights), self._mlp.hidden[0], dtype=torch.bool)
         if alive is not None:
@@ -86,22 +89,25 @@ class Tuning:
                 break
         return state
 
-    def _advanced(self, state: Tensors, curves: Tensors, runs: Tensor) -> Iterable[tuple[Tensor, Tensors]]:
-        """Torch factors a batch on one core, so on a CPU each thread takes a share of the runs instead."""
+    def _advanced(self, state: Tensors, curves: Tensors, runs: Tensor) -> Tensors:
+        # A user's module needs autograd.
+        is_mlp, entries = (
+            isinstance(self.problem.network, MLP),
+            len(runs) * self.problem.network.size * len(self.problem.rows),
+        )
+        with limited_threads(1 if entries < _WORTH_THREADS else None), torch.inference_mode(is_mlp), torch.no_grad():
+            moved = self._of_runs(runs).advance({name: value[runs] for name, value in state.items()}, curves, runs)
+        return {name: value.index_copy(0, runs, moved[name]) for name, value in state.items()}
 
-        def advance(part: Tensor) -> tuple[Tensor, Tensors]:
-            with torch.inference_mode(is_mlp), torch.no_grad():
-                own = {name: value[part] for name, value in state.items()}
-                return part, self._of_runs(part).advance(own, curves, part)
+    def _fused_epochs(self, state: Tensors) -> Callable[[Tensors, Tensors, int], Tensors] | None:
+        """The compiled form, where there is one. A subclass of a fine-tuner has none."""
+        tuner, problem = self.tuner, self._problem_for(state)
+        if not (problem.is_compiled and type(tuner) in (LM, Bayesian) and tuner.epochs) or self.pruning:
+            return None
+        from iigatorch.finetune.fused.tuning import FusedEpochs
 
-        # A user's module needs autograd, and is not safe to call from two threads.
-        is_mlp, threads = isinstance(self.problem.network, MLP), torch.get_num_threads()
-        size, rows = self.problem.network.size, len(self.problem.rows)
-        is_heavy = len(runs) >= threads > 1 and len(runs) * size * rows * min(size, rows) >= _WORTH_SPLITTING
-        if is_mlp and is_heavy and runs.device.type == "cpu":
-            return list(run_all(advance, [(part,) for part in runs.tensor_split(threads)], None, gpu=False))
-        with limited_threads(1 if threads > 1 and len(runs) * size * rows < _WORTH_THREADS else None):
-            return [advance(runs)]
+        assert isinstance(tuner, LM)
+        return FusedEpochs(tuner, problem, self.validation, len(state["weights"]))
 
     @property
     def _mlp(self) -> MLP:

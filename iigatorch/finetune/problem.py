@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from jaxtyping import Float
@@ -17,8 +16,6 @@ from iigatorch.networks.rows import Rows
 
 # Shorter blocks would spend their time adding up Gram matrices instead of making them.
 _MIN_BLOCK_ROWS = 128
-# With fewer rows, the fused kernel does not repay its loading.
-_FEWEST_FUSED_ROWS = 512
 
 
 class Problem(ABC):
@@ -53,7 +50,13 @@ class NetworkProblem(Problem):
     rows: Rows
     trainable: Float[Tensor, "runs weights"] | None = None
     fused: bool = False
-    """Whether a large weight system may come from the compiled CPU kernel."""
+    """Whether compiled code may do the work, where there is some for this network and device."""
+    whitening: Float[Tensor, "runs rows rows"] | None = None
+    """Only a `CorrelatedProblem` has one."""
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.fused and isinstance(self.network, MLP) and self.rows.inputs.device.type == "cpu"
 
     @property
     def count(self) -> Float[Tensor, " #runs"]:
@@ -75,10 +78,10 @@ class NetworkProblem(Problem):
         return self.weight_system(weights)
 
     def weight_system(self, weights: Weights) -> WeightSystem:
-        network = self.network
-        is_simple = isinstance(network, MLP) and network.outputs == 1 and not network.linear
-        if self.fused and is_simple and len(self.rows) >= _FEWEST_FUSED_ROWS:
-            return self._fused_system(weights)
+        if self.is_compiled:
+            from iigatorch.finetune.fused.gram import gradient_and_gram
+
+            return WeightSystem(*gradient_and_gram(self.network, self.rows, self.whitening, self.trainable, weights))
         gradient, gram = torch.zeros_like(weights), None
         for jacobian, errors in self._blocks(weights):
             gradient += (errors[:, None] @ jacobian.mT)[:, 0]
@@ -96,30 +99,6 @@ class NetworkProblem(Problem):
         return replace(
             self, rows=self.rows.of_runs(runs), trainable=None if self.trainable is None else self.trainable[runs]
         )
-
-    def _fused_system(self, weights: Weights) -> WeightSystem:
-        assert isinstance(self.network, MLP)
-        per_row = 4 * len(weights) * self.network.hidden[0] + len(self.rows.inputs) * self.network.inputs**2
-        blocks = list(self.rows.blocks(per_row, _MIN_BLOCK_ROWS))
-        # Many blocks' products of inputs would not fit in memory together.
-        grams = [self._whole_gram] if len(blocks) == 1 else map(self._fused_gram, blocks)
-        parts = (gram(weights) for gram in grams)
-        gradient, gram = next(parts)
-        for more_gradient, more_gram in parts:
-            gradient, gram = gradient.add_(more_gradient), gram.add_(more_gram)
-        if self.trainable is None:
-            return WeightSystem(gradient, gram)
-        return WeightSystem(gradient * self.trainable, gram * self.trainable[:, None] * self.trainable[..., None])
-
-    @cached_property
-    def _whole_gram(self) -> Callable[[Weights], tuple[Tensor, Tensor]]:
-        return self._fused_gram(self.rows)
-
-    def _fused_gram(self, rows: Rows) -> Callable[[Weights], tuple[Tensor, Tensor]]:
-        from iigatorch.networks.gram import FusedGram
-
-        assert isinstance(self.network, MLP)
-        return FusedGram(self.network, rows)
 
     def _blocks(self, weights: Weights) -> Iterator[tuple[Tensor, Tensor]]:
         for block in self.rows.blocks(weights.numel() * self.network.topology[-1], _MIN_BLOCK_ROWS):

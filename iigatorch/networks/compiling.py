@@ -5,6 +5,7 @@ runtime beside torch's, which kills a forked process and can crash on macOS.
 """
 
 import contextlib
+import copy
 import functools
 import gc
 import hashlib
@@ -15,8 +16,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+from numba import njit, types
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parents[1]
@@ -24,7 +27,14 @@ _PACKAGE = Path(__file__).parents[1]
 _SHARED_SOURCES = (
     "networks/simd.py",
     "networks/atomics.py",
+    "networks/pointers.py",
     "networks/kernel.py",
+    "finetune/fused/algebra.py",
+    "finetune/fused/jacobian.py",
+    "finetune/fused/systems.py",
+    "finetune/base.py",
+    "finetune/lm.py",
+    "finetune/bayesian.py",
     "search/fused/operators.py",
     "search/fused/selection.py",
     "search/fused/block.py",
@@ -38,8 +48,43 @@ def compiled(**options: Any) -> Callable[[Any], Any]:
 
 
 def inner(**options: Any) -> Callable[[Any], Any]:
-    """The same, for one that only kernels call."""
-    return compiled(no_cpython_wrapper=True, **options)
+    """The same, for one that only kernels call. Numba would compile it anew for each constant that it is given."""
+
+    def decorate(function: Any) -> Any:
+        kernel = compiled(no_cpython_wrapper=True, pipeline_class=_InnerCompiler, **options)(function)
+        template = kernel.get_call_template
+        kernel.get_call_template = lambda kinds, named: template(tuple(map(types.unliteral, kinds)), named)
+        return kernel
+
+    return decorate
+
+
+class _Unoptimised(JITCodeLibrary):
+    """Numba would optimise a function and make its machine code, and then do both again within each of its callers."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout  # noqa: SLF001
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        """Without machine code there is no place for the function's environment, which only Python objects need."""
+        unplaced = copy.copy(self._codegen)
+        unplaced.set_env = lambda name, environment: None
+        return unplaced
+
+
+class _InnerCompiler(Compiler):
+    def __init__(self, typing_context: Any, context: Any, library: Any, *others: Any) -> None:
+        super().__init__(typing_context, context, _Unoptimised(context.codegen(), "inner"), *others)
 
 
 class _Cache(FunctionCache):

@@ -102,7 +102,7 @@ def population_loss(
         return FusedLoss(network, rows, divisor, mask)
     kernel = _compiled() if route == "compiled" else squared_errors
 
-    def loss(weights: Float[Tensor, "runs population weights"]) -> Float[Tensor, "runs population"]:
+    def loss(weights: Tensor) -> Tensor:
         return blockwise(kernel, network, rows, weights if mask is None else weights * mask[:, None]) / divisor[:, None]
 
     return loss

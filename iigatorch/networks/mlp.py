@@ -48,7 +48,7 @@ class MLP(Network):
         matrices = [(to, source) for source, to in pairwise(self.topology)]
         return matrices + [(to, 1) for to, _ in matrices] + [(self.outputs, self.inputs)] * self.linear
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(to * source for to, source in self._shapes)
 

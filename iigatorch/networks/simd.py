@@ -12,7 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES, DOUBLE_LANES = 32, 8
 """Of float32, and of float64."""
@@ -49,25 +49,24 @@ def _broadcast(context: Any, builder: Any, kind: Any, value: Any, vector: _Vecto
     return builder.shuffle_vector(first, first, ir.VectorType(index, lanes)([0] * lanes))
 
 
-def _lanewise(emit: Callable[..., Any]) -> Any:
-    """An operation on two vectors, either of which may be given as a number."""
+def _lanewise(function: Callable[[Any, Any], Any], emit: Callable[..., Any]) -> None:
+    """Defines a function of two vectors, either of which may be given as a number."""
 
-    def typed(typing_context: Any, left: Any, right: Any) -> Any:
-        vector = _DOUBLE if _DOUBLE in (left, right) else _SINGLE
+    def result_type(left: Any, right: Any) -> Any:
+        return next((vector for vector in (_DOUBLE, _SINGLE) if vector in (left, right)), None)
 
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            pairs = zip(signature.args, values, strict=True)
-            return emit(builder, *(_broadcast(context, builder, kind, value, vector) for kind, value in pairs))
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(signature.args, values, strict=True)
+        return emit(builder, *(_broadcast(context, builder, *pair, signature.return_type) for pair in pairs))
 
-        return vector(left, right), generate
-
-    return intrinsic(typed)
+    type_callable(function)(lambda context: result_type)
+    for kinds in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
+        lower_builtin(function, *kinds)(generate)
 
 
 def _define_operator(function: Callable[[Any, Any], Any], instruction: str) -> None:
     # "contract" lets a product and a sum fuse, and keeps NaN and infinity meaningful.
-    operation = _lanewise(lambda builder, left, right: getattr(builder, instruction)(left, right, flags=["contract"]))
-    overload(function)(lambda a, b: (lambda a, b: operation(a, b)) if {_SINGLE, _DOUBLE} & {a, b} else None)
+    _lanewise(function, lambda builder, left, right: getattr(builder, instruction)(left, right, flags=["contract"]))
 
 
 _define_operator(operator.add, "fadd")
@@ -75,20 +74,78 @@ _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 
-# Both pass a NaN in their first argument through.
-at_most = _lanewise(lambda builder, x, limit: builder.select(builder.fcmp_ordered(">", x, limit), limit, x))
-at_least = _lanewise(lambda builder, x, limit: builder.select(builder.fcmp_ordered("<", x, limit), limit, x))
+
+def at_most(vector: Any, limit: Any) -> Any:
+    """Only in kernels. It passes a NaN in `vector` through, as `at_least` does."""
+
+
+def at_least(vector: Any, limit: Any) -> Any:
+    """Only in kernels."""
+
+
+_lanewise(at_most, lambda builder, x, limit: builder.select(builder.fcmp_ordered(">", x, limit), limit, x))
+_lanewise(at_least, lambda builder, x, limit: builder.select(builder.fcmp_ordered("<", x, limit), limit, x))
 
 
 def address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.gep(data, [values[1]])
+    """Of the entry at a flat offset, in an array or from a pointer."""
+    return builder.gep(first_address(context, builder, signature.args[0], values[0]), [values[1]])
+
+
+def first_address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    return context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
 
 
 @intrinsic
 def splat(typing_context: Any, number: Any) -> Any:
     """In float32."""
     return _SINGLE(number), lambda context, builder, _, values: _broadcast(context, builder, number, values[0], _SINGLE)
+
+
+@intrinsic
+def zeros(typing_context: Any) -> Any:
+    """In float64."""
+    return _DOUBLE(), lambda *call: _DOUBLE.ir(None)
+
+
+@intrinsic
+def power_of_two(typing_context: Any, exponents: Any) -> Any:
+    """In float64, for whole exponents from −1022 to 1023."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = ir.VectorType(ir.IntType(64), DOUBLE_LANES)
+        # Beside 2⁵², a whole number stands in the lowest bits.
+        biased = builder.fadd(values[0], _DOUBLE.ir([2.0**52 + 1023] * DOUBLE_LANES))
+        return builder.bitcast(builder.shl(builder.bitcast(biased, bits), bits([52] * DOUBLE_LANES)), _DOUBLE.ir)
+
+    return _DOUBLE(_DOUBLE), generate
+
+
+@intrinsic
+def transpose_square(typing_context: Any, target: Any, target_stride: Any, source: Any, source_stride: Any) -> Any:
+    """DOUBLE_LANES rows and columns of float64, from one pointer to another."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def row(first: Any, stride: Any, place: int) -> Any:
+            return builder.bitcast(builder.gep(first, [builder.mul(stride, stride.type(place))]), vector.as_pointer())
+
+        vector, lanes, picks = _DOUBLE.ir, range(DOUBLE_LANES), ir.VectorType(ir.IntType(32), DOUBLE_LANES)
+        rows = [builder.load(row(*values[2:], place), align=8) for place in lanes]
+        # Each round swaps one bit of an entry's row with the same bit of its column.
+        for bit in (1, 2, 4):
+            rows = [
+                builder.shuffle_vector(
+                    rows[i & ~bit],
+                    rows[i | bit],
+                    picks([j & ~bit | i & bit | DOUBLE_LANES * bool(j & bit) for j in lanes]),
+                )
+                for i in lanes
+            ]
+        for place in lanes:
+            builder.store(rows[place], row(*values[:2], place), align=8)
+        return context.get_dummy_value()
+
+    return types.none(target, types.intp, source, types.intp), generate
 
 
 @intrinsic

@@ -38,6 +38,11 @@ class TrainingRows(NamedTuple):
     targets: Matrix
     weight: Float[np.ndarray, " rows"]
 
+    def sample(self, count: int, seed: int) -> "TrainingRows":
+        """At most so many, in their order."""
+        chosen = np.sort(np.random.default_rng(seed).permutation(len(self.weight))[:count])
+        return TrainingRows(self.inputs[chosen], self.targets[chosen], self.weight[chosen] / self.weight[chosen].mean())
+
     def tensors(self, transforms: "tuple[Transform, ...]", device: torch.device) -> Rows:
         x, y = (
             np.stack([own.inputs(self.inputs) for own in transforms]),
@@ -159,7 +164,7 @@ def fit_family(
     network: MLP, recipe: Recipe, transforms: tuple[Transform, ...], rows: TrainingRows, seed: int, device: torch.device
 ) -> tuple[Family, Moments, Fit]:
     """The family, its leave-one-out means and variances, and its training record."""
-    problem = NetworkProblem(network, rows.tensors(transforms, device))
+    problem = NetworkProblem(network, rows.tensors(transforms, device), fused=True)
     ensemble, fit = fit_ensemble(recipe, problem, len(transforms), RandomSource(seed, device))
     ensemble = replace(ensemble, noise_variance=ensemble.noise_variance.clamp(min=LEAST_NOISE))
     parts = (ensemble.weights, posterior_factor(problem, ensemble), ensemble.noise_variance)

@@ -49,8 +49,8 @@ class Stack:
         members = np.concatenate(found)
         mean, deviation = self.mixed(members)
         cut = (mean - self.mixture_weights @ members[:, 0]).T
-        # The first transforms of each target are on its plain scale.
-        plain = {own.target: own.target_scaling.spread[0] for own in self.families[0].transforms[::-1]}
+        transforms = (own for family in self.families for own in family.transforms if own.exponent is None)
+        plain = {own.target: own.target_scaling.spread[0] for own in transforms}
         used = np.ones((len(mean), inputs.shape[1])) if self.inclusion is None else self.inclusion
         spread = np.array([plain[own] for own in sorted(plain)])
         doubt = np.hypot(

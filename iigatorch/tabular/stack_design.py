@@ -8,15 +8,14 @@ import torch
 from jaxtyping import Bool, Int
 
 from iigatorch.core.settings import setting
-from iigatorch.core.workers import run_all
 from iigatorch.features.skew import Logs
 from iigatorch.finetune import Bayesian
 from iigatorch.finetune.base import FineTuner
 from iigatorch.finetune.bayesian import ON_SCALED_ROWS
 from iigatorch.networks.mlp import MLP
 from iigatorch.search.base import Algorithm
-from iigatorch.tabular.early_stopping import fit_stopped_family
-from iigatorch.tabular.families import Family, Moments, TrainingRows, Transform, fit_family
+from iigatorch.tabular.families import TrainingRows, Transform
+from iigatorch.tabular.rounds import Entry, as_group, train_in_rounds, train_one
 from iigatorch.tabular.selection.relevance import FEWEST_ROWS, ByColumn, Relevance, relevance
 from iigatorch.tabular.stack import Group, Stack, stacked
 from iigatorch.tabular.steps import fit_steps
@@ -74,7 +73,9 @@ class RegressorSettings(ModelSettings):
             assert isinstance(hidden, int)
             runs, network = self.runs or _PAPER_RUNS, MLP(rows.inputs.shape[1], (hidden,))
             transforms = _transforms(rows, by_range=True) * runs
-            family, held_out, fit = _fit_family(network, Recipe(optimizer, finetune), transforms, rows, seed, device)
+            family, held_out, fit = train_one(
+                Entry(network, Recipe(optimizer, finetune), transforms), rows, seed, device
+            )
             stack = stacked(
                 [Group([family], held_out, runs, np.ones(rows.targets.shape[1]))],
                 rows,
@@ -91,7 +92,7 @@ class RegressorSettings(ModelSettings):
             is_odd[~is_odd] = is_also_odd
             rows = _without(tamed, is_odd)
             found, steps = self._first_look(rows, seed, device)
-        groups, fits = self._trained(rows, found, Recipe(optimizer, finetune, kernel="torch"), seed, device)
+        groups, fits = self._trained(rows, found, Recipe(optimizer, finetune, fuses_search=False), seed, device)
         stack = stacked([*groups, steps], rows, equal_weights=False, never_negative=self.never_negative)
         stack = replace(
             stack,
@@ -116,21 +117,16 @@ class RegressorSettings(ModelSettings):
         views = [(found.broad if found else None, 2 * ones)]
         if found and np.abs(found.broad - found.narrow).max() > _LEAST_DIFFERENCE:
             views = [(found.broad, 1 + _DENSE_SHIFT * found.dense), (found.narrow, 1 - _DENSE_SHIFT * found.dense)]
-        calls, all_runs, count = [], [], len(rows.weight)
+        entries, all_runs, count = [], [], len(rows.weight)
         for variances, _ in views:
             transforms = _transforms(rows, variances)
             columns = transforms[0].inputs(rows.inputs[:1]).shape[1]
             runs = self.runs or max(1, min(_MOST_RUNS, _CELLS_FOR_RUNS // (count * columns)) // len(views))
-            calls += [(*shape, transforms * runs, rows) for shape in self._shapes(count, columns, recipe)]
+            entries.append([Entry(*shape, transforms * runs) for shape in self._shapes(count, columns, recipe)])
             all_runs.append(runs)
-        seeded = [(*call, seed + index, device) for index, call in enumerate(calls)]
-        families, held_out, fits = zip(*run_all(_fit_family, seeded, None, device.type == "cuda"), strict=True)
-        each = len(calls) // len(views)
-        spans = (slice(start, start + each) for start in range(0, len(calls), each))
-        return [
-            Group(families[span], np.concatenate(held_out[span]), runs, prior)
-            for span, runs, (_, prior) in zip(spans, all_runs, views, strict=True)
-        ], list(fits)
+        trained = train_in_rounds(entries, rows, seed, device)
+        groups = [as_group(own, runs, prior) for own, runs, (_, prior) in zip(trained, all_runs, views, strict=True)]
+        return groups, [own.fit for view in trained for own in view]
 
     def _shapes(self, rows: int, columns: int, recipe: Recipe) -> list[tuple[MLP, Recipe]]:
         """The costliest first, since they run side by side."""
@@ -145,13 +141,6 @@ class RegressorSettings(ModelSettings):
             (MLP(columns, (min(3, wide),), linear=True), recipe),
             (MLP(columns, ()), grouped),
         ]
-
-
-def _fit_family(
-    network: MLP, recipe: Recipe, transforms: tuple[Transform, ...], rows: TrainingRows, seed: int, device: torch.device
-) -> tuple[Family, Moments, Fit]:
-    needs_twins = not isinstance(recipe.finetune, Bayesian) and len(rows.weight) > 1
-    return (fit_stopped_family if needs_twins else fit_family)(network, recipe, transforms, rows, seed, device)
 
 
 def _transforms(rows: TrainingRows, variances: ByColumn | None = None, by_range: bool = False) -> tuple[Transform, ...]:

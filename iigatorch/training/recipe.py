@@ -46,6 +46,10 @@ class Recipe:
     kernel: Kernel = "auto"
     bounds: Bounds = None
     """Of every weight during the search, in place of the network's own."""
+    fuses_search: bool = True
+    """False leaves the search to torch, where it is too small to repay compiling."""
+    start: Weights | None = None
+    """Weights that join each run's first population."""
 
     def fit(
         self,
@@ -91,7 +95,7 @@ class Recipe:
         network, trainable = problem.network, _trainable(problem, alive)
         route = choose_route(self.kernel, network, random.device)
         # A single draw is not worth loading the fused loss for.
-        route = "torch" if isinstance(self.optimizer, NoSearch) else route
+        route = "torch" if isinstance(self.optimizer, NoSearch) or not self.fuses_search else route
         loss = problem.population_loss(route, None if trainable is None else trainable.float())
         box = network.bounds() if self.bounds is None else ([side] * network.size for side in as_interval(self.bounds))
         lower, upper = (torch.tensor(side, device=random.device, dtype=torch.float32) for side in box)
@@ -107,6 +111,7 @@ class Recipe:
         search = Search(
             lower, upper, runs, random, initial, fused=route == "fused", is_box_binding=is_binding, skips_copies=skips
         )
+        search.start = None if self.start is None else self.start[:, None]
         return run_search(self.optimizer, loss, search, monitor), route
 
     def tune(
@@ -119,9 +124,9 @@ class Recipe:
     ) -> tuple[Tensors, Tensors]:
         """The final state and the curves."""
         network, trainable = problem.network, _trainable(problem, alive)
-        problem = replace(problem, fused=choose_route(self.kernel, network, winners.device) == "fused")
         start = winners.double() if trainable is None else winners.double() * trainable
         held_out = None if validation is None else NetworkProblem(network, validation)
+        problem = replace(problem, fused=self.kernel in ("auto", "fused"))
         return Tuning(self.finetune, problem, held_out, self.pruning).run(start, monitor, alive)
 
     def check(self, problem: NetworkProblem, runs: int, validation: Rows | None) -> None:

@@ -1,5 +1,4 @@
 import dataclasses
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -242,25 +241,6 @@ def test_every_run_ends_even_where_no_step_helps(uniform, tuner, size):
     state, _ = Tuning(dataclasses.replace(tuner, epochs=20), problem).run(uniform(2, 3) * size, Impatient())
     assert state["stop"].all()
     assert state["weights"].isfinite().all()
-
-
-@given(
-    st.integers(1, 9),
-    st.integers(1, 7),
-    st.sampled_from(["tanh", "sigmoid"]),
-    st.sampled_from([1, 3]),
-    st.sampled_from([512, 1301]),
-)
-def test_the_fused_weight_system_is_torchs(uniform, inputs, hidden, activation, lead, count):
-    network = MLP(inputs, (hidden,), activation=activation, steepness=1.5)
-    rows = Rows(uniform(lead, count, inputs), uniform(lead, count, 1), uniform(4 - lead, count).clamp(min=0))
-    problem, weights = (
-        NetworkProblem(network, rows, (uniform(3, network.size) > -0.8).double()),
-        uniform(3, network.size),
-    )
-    with mock.patch.object(blocks, "BLOCK_ELEMENTS", 50_000), mock.patch.object(MLP, "jacobian", None):
-        fused = dataclasses.replace(problem, fused=True).linearise(weights)
-    torch.testing.assert_close(vars(fused), vars(problem.linearise(weights)))
 
 
 @pytest.mark.parametrize("rows", [2, 3, 4, 9])

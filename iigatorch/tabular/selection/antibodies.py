@@ -7,14 +7,17 @@ units too, or it is empty.
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from iigatorch.finetune.systems import WeightSystem
+from iigatorch.core.monitor import UNWATCHED
+from iigatorch.finetune.bayesian import ON_SCALED_ROWS, Bayesian
+from iigatorch.finetune.loop import Tuning
+from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.networks.mlp import MLP
+from iigatorch.networks.rows import Rows
 
 HIDDEN = 4
 BySlot = Bool[Tensor, "runs population slots"]
@@ -24,9 +27,9 @@ Scores = Float[Tensor, "runs population"]
 # The prior variances of the first layer, the output layer, the biases and the direct connection, for columns and a
 # target of unit variance. The evidence moves each from there, against the weight of this many determined weights.
 _PRIOR_VARIANCES, _PRIOR_WEIGHT = (0.3, 0.3, 1.0, 0.1), 2.0
-# The Jacobian is float32, which cannot resolve a closer fit.
+# A closer fit would only reward columns for fitting the rounding of a table without noise.
 _LEAST_NOISE = 1e-4
-_DAMPING_RANGE = (1e-3, 1e4)
+_FOR_EVER = 2**62
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,6 @@ class Antibodies:
     def uses(self, columns: int) -> Bool[Tensor, "runs population columns"]:
         place = torch.where(self.is_used, self.columns, columns)
         return self.is_used.new_zeros(*place.shape[:2], columns + 1).scatter_(2, place, True)[..., :columns]
-
-
-class _Fit(NamedTuple):
-    system: WeightSystem
-    residuals: Float[Tensor, "antibodies rows"]
-    sse: Float[Tensor, " antibodies"]
 
 
 @dataclass(frozen=True)
@@ -88,43 +85,34 @@ class Table:
         return self.inputs[runs, antibodies.columns] * antibodies.is_used[..., None]
 
     def improved(self, antibodies: Antibodies, steps: int) -> Antibodies:
-        """After so many steps of LM on Σ e²/σ² + Σ w²/v, with the evidence at the weights that they reach."""
+        """After so many epochs of LM on Σ e²/σ² + Σ w²/v, with the evidence at the weights that they reach."""
         shape, trainable = antibodies.log_evidence.shape, self._trainable(antibodies).flatten(0, 1)
         inputs, target = self.slot_inputs(antibodies).flatten(0, 1).mT, self.target.repeat_interleave(shape[1], dim=0)
-        scale = self.weight.sqrt().expand_as(target)
-
-        def linearised(weights: Tensor) -> _Fit:
-            outputs, jacobian = self.network.jacobian(weights.float(), inputs, scale)
-            jacobian, errors = jacobian[..., 0], (outputs[..., 0] - target) * scale
-            gradient, gram = (errors[:, None] @ jacobian.mT)[:, 0], jacobian @ jacobian.mT
-            system = WeightSystem(gradient * trainable, gram * trainable[:, None] * trainable[..., None])
-            return _Fit(system, -errors, errors.square().sum(dim=1).double())
-
-        weights, variance = antibodies.weights.flatten(0, 1) * trainable, antibodies.prior_variance.flatten(0, 1)
-        decay, damping = antibodies.noise_variance.view(-1, 1) / variance, torch.ones_like(weights[:, :1])
-        for _ in range(steps):
-            fit = linearised(weights)
-            objective = fit.sse + (decay * weights.square()).sum(dim=1)
-            moved = weights + fit.system.step(decay + damping * decay.mean(dim=1, keepdim=True), decay * weights)
-            # A shorter step is tried beside the whole one, so that few Jacobians are wasted.
-            tried = torch.stack([weights, torch.lerp(weights, moved, 0.3), moved], dim=1)
-            errors = self.network.forward(tried[:, 1:].float(), inputs)[..., 0] - target[:, None]
-            reached = errors.square() @ self.weight + (decay[:, None] * tried[:, 1:].square()).sum(dim=2)
-            choice = torch.cat([objective[:, None], reached.nan_to_num(torch.inf)], dim=1).argmin(dim=1, keepdim=True)
-            weights = tried.take_along_dim(choice[..., None], dim=1)[:, 0]
-            damping = (damping * damping.new_tensor([30.0, 4.0, 0.3])[choice]).clamp(*_DAMPING_RANGE)
-        found = self._judged(weights, variance, decay, linearised(weights))
+        rows = Rows(inputs, target[..., None], self.weight[None]).to(torch.float64)
+        problem, variance = (
+            NetworkProblem(self.network, rows, trainable, fused=True),
+            antibodies.prior_variance.flatten(0, 1),
+        )
+        decay = antibodies.noise_variance.view(-1, 1) / variance
+        # During the warm-up the penalties stay as they are.
+        tuner = Bayesian(epochs=steps, warmup=_FOR_EVER, **ON_SCALED_ROWS)
+        tuning = Tuning(tuner, problem, known={"decay": decay, "mu": decay.mean(dim=1)})
+        state, _ = tuning.run(antibodies.weights.flatten(0, 1) * trainable, UNWATCHED)
+        found = self._judged(problem, state["weights"], state["sse"], variance, decay)
         return replace(antibodies, **{name: values.unflatten(0, shape) for name, values in found.items()})
 
-    def _judged(self, weights: Tensor, variance: Tensor, decay: Tensor, fit: _Fit) -> dict[str, Tensor]:
+    def _judged(
+        self, problem: NetworkProblem, weights: Tensor, sse: Tensor, variance: Tensor, decay: Tensor
+    ) -> dict[str, Tensor]:
         """Laplace's approximation, with H = JᵀJ + diag(d), d = σ²/v, and σ² at its likeliest for that d:
 
             log evidence = −n/2·log((Σ e² + Σ d·w²)/n) − ½·log det H + ½·Σ log d
 
         MacKay's updates of σ² and v are for the children.
         """
-        rows, factor = self.weight.sum(), fit.system.inverse_factor(decay)
-        noise_variance = ((fit.sse + (decay * weights.square()).sum(dim=1)) / rows).clamp(min=_LEAST_NOISE)
+        rows, factor = self.weight.sum(), problem.weight_system(weights).inverse_factor(decay)
+        noise_variance = ((sse + (decay * weights.square()).sum(dim=1)) / rows).clamp(min=_LEAST_NOISE)
+        misses = problem.rows.targets - self.network.predict(weights, problem.rows.inputs)
         occam = (factor.diagonal(dim1=1, dim2=2) * decay.sqrt()).log().sum(dim=1)
         inverse_diagonal = factor.square().sum(dim=1)
         determined = (1 - decay * inverse_diagonal).clamp(0, 1)
@@ -137,7 +125,7 @@ class Table:
             "prior_variance": torch.where(updated.isfinite(), updated, variance),
             "noise_variance": noise_variance,
             "log_evidence": (occam - rows / 2 * noise_variance.log()).nan_to_num(-1e30),
-            "residuals": fit.residuals,
+            "residuals": misses[..., 0].float() * self.weight.sqrt(),
             "saliency": scores.matrices[0].sum(dim=1) + scores.linear[:, 0],
         }
 

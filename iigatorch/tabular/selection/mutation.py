@@ -1,5 +1,6 @@
 """The first antibodies, and how a clone differs from its parent."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -7,7 +8,8 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from iigatorch.core.randomness import RandomSource
-from iigatorch.tabular.selection.antibodies import Antibodies, Table
+from iigatorch.networks.mlp import Layers
+from iigatorch.tabular.selection.antibodies import Antibodies, BySlot, Table
 
 # Each clone makes one of these moves, with these odds.
 _GAIN, _LOSE, _SWAP, _BEND, _RESET = range(5)
@@ -15,6 +17,9 @@ _ODDS = (0.35, 0.2, 0.2, 0.15, 0.1)
 _FRESH_DEVIATION = 0.5
 # A column that shows nothing is still drawn as if it had this χ².
 _LEAST_PROMISE = 1.0
+# The share of the clones that try a pair, and the χ² by which it must beat chance. A generation tries each column with
+# at most so many partners.
+_PAIR_SHARE, _PAIR_MARGIN, _MOST_PARTNERS = 0.25, 4.0, 256
 
 
 def first_antibodies(table: Table, population: int, random: RandomSource) -> Antibodies:
@@ -34,17 +39,18 @@ def first_antibodies(table: Table, population: int, random: RandomSource) -> Ant
 
 
 def mutated(table: Table, clones: Antibodies, random: RandomSource) -> Antibodies:
-    """A clone keeps its parent's weights, and gains, loses or swaps a column, lets one bend or not, or has a hidden
-    unit start again. Columns that match its residuals are likelier to come, and those that do little to go."""
+    """A clone keeps its parent's weights, and gains, loses or swaps a column, connects one to the hidden units or
+    disconnects it, or restarts a hidden unit. Columns that match its residuals are likelier to come, and those that do little to go."""
     runs, population, _ = clones.columns.shape
-    move = (
-        _drawn(clones.weights.new_tensor(_ODDS).expand(runs, population, -1), random).long().argmax(dim=2, keepdim=True)
-    )
+    clones, pioneer = _with_half_a_pair(table, clones, random)
+    has_pioneer = pioneer.any(dim=2, keepdim=True)
+    move = _keys(clones.weights.new_tensor(_ODDS).expand(runs, population, -1), random).argmax(dim=2, keepdim=True)
+    move = torch.where(has_pioneer, _GAIN, move)
     is_full, is_empty = clones.is_used.all(dim=2, keepdim=True), ~clones.is_used.any(dim=2, keepdim=True)
     move = torch.where(is_empty, _GAIN, torch.where(is_full & (move == _GAIN), _SWAP, move))
 
-    weakest = _drawn(clones.is_used / (1 + clones.saliency), random)
-    some = _drawn(clones.is_used.double(), random)
+    weakest = _drawn((clones.is_used & ~pioneer) / (1 + clones.saliency), random)
+    some = torch.where(has_pioneer, pioneer, _drawn(clones.is_used.double(), random))
     partner = (table.slot_inputs(clones) * some[..., None]).sum(dim=2)
     linear, curved = _promise(table, clones.residuals, partner)
     odds = (linear + curved + _LEAST_PROMISE).square() * ~clones.uses(table.inputs.shape[1])
@@ -59,9 +65,7 @@ def mutated(table: Table, clones: Antibodies, random: RandomSource) -> Antibodie
 
     weights, fresh = clones.weights.clone(), _FRESH_DEVIATION * random.normal(*clones.weights.shape).double()
     layers, new = table.network.unpack(weights), table.network.unpack(fresh)
-    assert layers.linear is not None
-    layers.linear.mul_(~enters[:, :, None])
-    layers.matrices[0].mul_(~enters[:, :, None])
+    _forget(layers, enters)
     # The unit that does least starts again, on request or to take up a new curve.
     is_newly_curved = (is_nonlinear & is_used & (enters | ~clones.is_nonlinear)).any(dim=2, keepdim=True)
     idlest = _drawn(1 / (1e-4 + layers.matrices[1][:, :, 0].square()), random)
@@ -73,21 +77,53 @@ def mutated(table: Table, clones: Antibodies, random: RandomSource) -> Antibodie
     return replace(clones, columns=columns, is_used=is_used, is_nonlinear=is_nonlinear, weights=weights)
 
 
+def _with_half_a_pair(table: Table, clones: Antibodies, random: RandomSource) -> tuple[Antibodies, BySlot]:
+    """Two columns that act only as a product show nothing alone, so no single move finds them.
+
+    Where a product matches the clones' mean residuals beyond chance, some clones get one of its columns, in the slot
+    that is also returned. Their own move then brings the other.
+    """
+    runs, columns, _ = table.inputs.shape
+    partners = random.uniform(runs, columns).argsort(dim=1)[:, :_MOST_PARTNERS]
+    weighted = clones.residuals.mean(dim=1, keepdim=True) * table.weight.sqrt()
+    products = _chi_square(weighted * table.inputs.take_along_dim(partners[..., None], dim=1), table.inputs)
+    # The largest of so many χ² is seldom above twice the logarithm of their number.
+    odds = (products.amax(dim=1, keepdim=True) - 4 * math.log(columns) - _PAIR_MARGIN).clamp(min=0) * ~clones.uses(
+        columns
+    )
+    is_chosen = (random.uniform(*odds.shape[:2], 1) < _PAIR_SHARE) & odds.any(dim=2, keepdim=True)
+    slot = _drawn(torch.where(clones.is_used, 1 / (1 + clones.saliency), 1e9), random) & is_chosen
+    weights = clones.weights.clone()
+    _forget(table.network.unpack(weights), slot)
+    column = torch.where(slot, _keys(odds, random).argmax(dim=2, keepdim=True), clones.columns)
+    return replace(
+        clones, columns=column, is_used=clones.is_used | slot, is_nonlinear=clones.is_nonlinear | slot, weights=weights
+    ), slot
+
+
+def _forget(layers: Layers, slots: BySlot) -> None:
+    assert layers.linear is not None
+    layers.linear.mul_(~slots[:, :, None])
+    layers.matrices[0].mul_(~slots[:, :, None])
+
+
+def _chi_square(
+    values: Float[Tensor, "runs count rows"], columns: Float[Tensor, "runs columns rows"]
+) -> Float[Tensor, "runs count columns"]:
+    return (values @ columns.mT).square() / (values.square() @ columns.square().mT).clamp(min=1e-20)
+
+
 def _promise(
     table: Table,
     residuals: Float[Tensor, "runs population rows"],
     partner: Float[Tensor, "runs population rows"] | None,
 ) -> tuple[Float[Tensor, "runs population columns"], Float[Tensor, "runs population columns"]]:
     """The χ² of each column against the residuals, and that of its square or of its product with the partner."""
-
-    def chi_square(values: Tensor, columns: Tensor) -> Tensor:
-        return (values @ columns.mT).square() / (values.square() @ columns.square().mT).clamp(min=1e-20)
-
     weighted = residuals * table.weight.sqrt()
-    curved = chi_square(weighted, table.inputs.square() - 1)
+    curved = _chi_square(weighted, table.inputs.square() - 1)
     if partner is not None:
-        curved = curved.maximum(chi_square(weighted * partner, table.inputs))
-    return chi_square(weighted, table.inputs), curved
+        curved = curved.maximum(_chi_square(weighted * partner, table.inputs))
+    return _chi_square(weighted, table.inputs), curved
 
 
 def _keys(

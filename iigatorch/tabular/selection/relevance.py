@@ -59,9 +59,8 @@ def relevance(rows: TrainingRows, seed: int, device: torch.device) -> Relevance:
     """Each target has two populations, on the columns as they are and in logs. They count by their evidence."""
     from scipy.special import expit
 
-    chosen = np.sort(np.random.default_rng(seed).permutation(len(rows.weight))[:_MOST_ROWS])
-    inputs, targets, weight = (part[chosen] for part in rows)
-    plain, target_logs = TrainingRows(inputs, targets, weight / weight.mean()), Logs.fit(targets)
+    inputs, targets, _ = plain = rows.sample(_MOST_ROWS, seed)
+    target_logs = Logs.fit(targets)
     logs = TrainingRows(Logs.fit(inputs).apply(inputs), target_logs.apply(targets), plain.weight)
     tables, generations = [standardised(own, device) for own in (plain, logs)], generations_for(inputs.shape[1])
     calls = [(table, POPULATION, generations, RandomSource(seed + place, device)) for place, table in enumerate(tables)]
@@ -71,7 +70,7 @@ def relevance(rows: TrainingRows, seed: int, device: torch.device) -> Relevance:
     # Evidence is of the standardised target, so that of the logs needs their Jacobian.
     slopes = np.where(target_logs.applies, targets + target_logs.shift, 1.0) * _spread(logs) / _spread(plain)
     # The larger the table, the less a lead on its training rows says.
-    temperature = 2 + len(chosen) / 50
+    temperature = 2 + len(inputs) / 50
     in_logs = expit((fitness[1] - plain.weight @ np.log(slopes) - fitness[0]) / temperature)
     shares = np.stack([1 - in_logs, in_logs]).clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
     history = np.einsum("st,stgc->tgc", shares, np.stack([own.inclusion.cpu().numpy() for own in evolved]))

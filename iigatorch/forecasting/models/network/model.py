@@ -96,7 +96,7 @@ class NetworkModel(Model[Members]):
         return self._backtest_models[any(_needs_calm(past.target, len(past.planned)) for past in pasts)]
 
     def fit(self, context: Context, series: Sequence[Series], training: Training) -> tuple[Members, Tensors]:
-        recipe = Recipe(training.optimizer, _FINE_TUNER, kernel="torch")
+        recipe = Recipe(training.optimizer, _FINE_TUNER, fuses_search=False)
         histories = self.histories(context, series)
         members, curves = fit_members(histories, self._specification, self.members, recipe, training.seed)
         unused = _FINE_TUNER.epoch_limit + 1 - curves["finetune"].shape[1]

@@ -36,7 +36,7 @@ class Posterior:
             self._inputs(self.histories.drivers), self._from_scales(self._scales.target)[..., None], informative
         )
         whitening = (self._factors[1] * informative[..., None]).mT
-        return CorrelatedProblem(self._network, rows, self._runs.trainable, whitening=whitening)
+        return CorrelatedProblem(self._network, rows, self._runs.trainable, fused=True, whitening=whitening)
 
     @property
     def is_log(self) -> Bool[Tensor, "histories members 1"]:

@@ -6,7 +6,7 @@ counts: it finishes the members that carry weight on all the rows, and gives the
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,11 +22,13 @@ from iigatorch.tabular.stack import Group, stacked
 from iigatorch.training.fit import Fit
 from iigatorch.training.recipe import Recipe
 
-_SAMPLE_ROWS, _FINALISTS = 1500, 3
+_SAMPLE_ROWS, _FINALISTS = 1500, 2
 # Two hidden layers follow steps that interact with other columns, which one layer rounds off. They need this many rows,
 # and more epochs: a finalist gets the first factor of the fine-tuner's own, and they get the second.
-_FEWEST_DEEP_ROWS, _FINAL_EPOCHS, _DEEP_EPOCHS = 500, 0.4, 2.5
+_FEWEST_DEEP_ROWS, _FINAL_EPOCHS, _DEEP_EPOCHS = 1000, 0.4, 2.5
 _DEEP_RUNS, _DEEP_UNITS, _MOST_DEEP_WEIGHTS = 2, (12, 8), 320
+# Their long, curved valleys suit a damping that changes slowly.
+_GENTLE: dict[str, Any] = {"mu": 1.0, "mu_decrease": 0.5, "mu_increase": 3.0}
 
 
 class Entry(NamedTuple):
@@ -90,7 +92,7 @@ def _deep(members: Sequence[Entry], shares: Float[np.ndarray, " members"], recip
     network = MLP(columns, (max(3, min(first, _MOST_DEEP_WEIGHTS // (columns + 1 + second))), second))
     recipe = _longer(recipe, _DEEP_EPOCHS)
     assert isinstance(recipe.finetune, Bayesian)
-    tuner = replace(recipe.finetune, grouped=True, tolerance=recipe.finetune.tolerance / 10)
+    tuner = replace(recipe.finetune, grouped=True, tolerance=recipe.finetune.tolerance / 10, **_GENTLE)
     return [Entry(network, replace(recipe, finetune=tuner), (own,)) for own in chosen]
 
 

@@ -22,6 +22,8 @@ _SHRINKAGE = 16
 _OPTIMISM = 1.1
 # For the same reasons they only tilt the groups' prior weights: by the mean squared error to this power.
 _GROUP_EXPONENT = -1.5
+# Beyond so many rows the errors are trusted more, in proportion: the shrinkage falls, and the exponent grows.
+_TRUSTED_ROWS = 1000
 # An input that was held at its limit adds up to this share of the target's deviation.
 _LIMITED_DEVIATION = 0.5
 # The floor's work is worth a warning from this share of the target's deviation.
@@ -96,13 +98,18 @@ def stacked(groups: Sequence[Group], rows: TrainingRows, equal_weights: bool, ne
     members, owners = np.concatenate([group.held_out for group in groups]), _owners(families)
     places = np.repeat(range(len(groups)), [len(group.held_out) for group in groups])
     mixture_weights = np.zeros((rows.targets.shape[1], len(owners)))
+    trust = max(1, len(rows.weight) / _TRUSTED_ROWS)
     for target, values in enumerate(rows.targets.T):
         errors, squares = (members[:, 0] - values) * np.sqrt(rows.weight), np.empty(len(groups))
         for place, group in enumerate(groups):
             own = (owners == target) & (places == place)
-            mixture_weights[target, own] = 1 / own.sum() if equal_weights else _mixture_weights(errors[own], group.runs)
+            mixture_weights[target, own] = (
+                1 / own.sum() if equal_weights else _mixture_weights(errors[own], group.runs / trust)
+            )
             squares[place] = np.square(mixture_weights[target, own] @ errors[own]).mean() + 1e-300
-        shares = np.array([group.prior[target] for group in groups]) * (squares / squares.min()) ** _GROUP_EXPONENT
+        shares = np.array([group.prior[target] for group in groups]) * (squares / squares.min()) ** (
+            trust * _GROUP_EXPONENT
+        )
         mixture_weights[target] *= shares[places] / shares.sum()
     stack = Stack(families, mixture_weights, np.ones(len(mixture_weights)), floored(rows.targets, never_negative))
     mean, deviation = stack.mixed(members)
@@ -111,13 +118,15 @@ def stacked(groups: Sequence[Group], rows: TrainingRows, equal_weights: bool, ne
     return replace(stack, calibration=calibration)
 
 
-def _mixture_weights(errors: Predictions, runs: int) -> Float[np.ndarray, " members"]:
+def _mixture_weights(errors: Predictions, caution: float) -> Float[np.ndarray, " members"]:
     """Non-negative weights that sum to one, and make the mean of these errors small."""
     from scipy.optimize import nnls
 
     covariance = errors @ errors.T
     own = np.maximum(covariance.diagonal(), 1e-12 * covariance.diagonal().max() + 1e-300)
-    factor = np.linalg.cholesky((covariance + np.diag(own * runs * _SHRINKAGE / np.sqrt(errors.shape[1]))) / own.min())
+    factor = np.linalg.cholesky(
+        (covariance + np.diag(own * caution * _SHRINKAGE / np.sqrt(errors.shape[1]))) / own.min()
+    )
     mixture_weights = nnls(factor.T, np.linalg.solve(factor, np.ones(len(factor))))[0]
     return mixture_weights / mixture_weights.sum()
 

@@ -16,6 +16,7 @@ from iigatorch.forecasting.models.network.selection import select
 from iigatorch.forecasting.models.network.specification import Specification
 from iigatorch.forecasting.models.scales import CALENDAR_INPUTS, LEAST_VARIANCE, Scales
 from iigatorch.networks.mlp import MLP
+from iigatorch.search import NoSearch
 from iigatorch.training.ensemble import Ensemble, fit_ensemble, log_evidence
 from iigatorch.training.recipe import Recipe
 
@@ -106,7 +107,8 @@ def _fit_networks(recipe: Recipe, problem: CorrelatedProblem, random: RandomSour
     direct = slice(-inputs, None)
     without_bias = torch.nn.functional.pad(trainable[_LINEAR, direct], (0, 1))
     smaller = replace(problem.of_runs(_LINEAR), network=MLP(inputs, ()), trainable=without_bias)
-    linear, _ = fit_ensemble(recipe, smaller, half, random)
+    # A linear fit has one minimum, so a search could add nothing.
+    linear, _ = fit_ensemble(replace(recipe, optimizer=NoSearch()), smaller, half, random)
 
     weights, decay, variance = torch.zeros_like(trainable), torch.ones_like(trainable), trainable.new_empty(2 * half)
     weights[_NONLINEAR], weights[_LINEAR, direct] = nonlinear.weights, linear.weights[:, :-1]

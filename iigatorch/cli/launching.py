@@ -26,13 +26,15 @@ _QUIET = [
 ]
 
 
-def launch(hydra: Any, name: str, overrides: list[str], arguments: Arguments, folder: Path) -> list[Any]:
+def launch(
+    hydra: Any, name: str, overrides: list[str], arguments: Arguments, folder: Path, is_resumed: bool
+) -> list[Any]:
     """Hydra's record of each job, with the job's row as its value."""
     own = [item for item in overrides if item.lstrip("+").startswith("hydra")]
     settings = compose(name, own, return_hydra_config=True).hydra
     # Hydra's own launcher would only run the jobs one after another, so there it just collects them.
     is_ours = settings.launcher._target_.endswith(".BasicLauncher") and not settings.callbacks
-    task = functools.partial(planned if is_ours else launched, arguments, folder, Path.cwd())
+    task = functools.partial(planned if is_ours else launched, arguments, folder, is_resumed, Path.cwd())
     if is_ours:
         _compose_once(hydra.config_loader, [item for item in overrides if item not in own])
     # Hydra wants a folder of its own; it gets this one through the environment, where any path stays text.

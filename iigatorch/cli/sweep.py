@@ -11,6 +11,7 @@ from iigatorch.cli.arguments import Arguments, as_typed
 from iigatorch.cli.config import make_job
 from iigatorch.cli.execution import show_location
 from iigatorch.cli.launching import expand, launch
+from iigatorch.cli.sweep_checkpoints import resumable
 from iigatorch.commands.folder import RunFolder
 from iigatorch.core.errors import InputError
 from iigatorch.core.files import write_atomically
@@ -26,17 +27,19 @@ _HEAT_MAP = ("heat_map.png", "heat_map.pdf")
 def run_sweep(hydra: Any, arguments: Arguments) -> int:
     typed = arguments.typed
     output_dir, overwrite = typed.pop("output_dir", None), typed.get("overwrite", "").lower() == "true"
-    if "resume" in typed:
-        raise InputError("A sweep cannot be resumed as a whole. Resume a job with its own settings and folder.")
+    if (resume := typed.pop("resume", "false").lower()) not in ("true", "false"):
+        raise InputError(f"resume must be true or false, not {resume!r}.")
+    is_resumed = resume == "true"
     name, overrides = arguments.config_name or "train", arguments.overrides()
     swept, job_overrides = expand(hydra.config_loader, overrides)
     _check_any_job(name, job_overrides, arguments)
     inputs = [typed.get("data.path", ""), *arguments.own_configs]
     axes = _axes_of_map(swept)
     results = ("sweep.csv", "multirun.yaml", *(_HEAT_MAP if axes else ()))
-    with RunFolder(output_dir, "sweep", overwrite, results=results, inputs=inputs) as sweep:
+    with RunFolder(output_dir, "sweep", overwrite, is_resumed, results=results, inputs=inputs) as sweep:
         folder, (earlier, had_map) = sweep.path, _earlier_sweep(sweep.path)
-        records = launch(hydra, name, overrides, arguments, folder.resolve())
+        with resumable(sweep, job_overrides, is_resumed):
+            records = launch(hydra, name, overrides, arguments, folder.resolve(), is_resumed)
         jobs = [_choices(record.cfg, record.hydra_cfg, swept) | record.return_value for record in records]
         for job in earlier - {job["job"] for job in jobs if job["error"] is None}:
             sweep.clear(str(job))

@@ -16,6 +16,8 @@ from omegaconf import DictConfig
 from iigatorch.cli.arguments import Arguments
 from iigatorch.cli.config import make_job
 from iigatorch.cli.execution import execute
+from iigatorch.cli.sweep_checkpoints import finished_row, keep_row
+from iigatorch.commands.folder import CHECKPOINT, earlier_results
 from iigatorch.commands.train.batch import with_monitors
 from iigatorch.core.errors import one_line
 from iigatorch.core.monitor import Monitor
@@ -25,7 +27,7 @@ Row = dict[str, Any]
 """Until its job has run, a row holds that job's `settings`."""
 
 
-def planned(arguments: Arguments, folder: Path, working_dir: Path, config: DictConfig) -> Row:
+def planned(arguments: Arguments, folder: Path, is_resumed: bool, working_dir: Path, config: DictConfig) -> Row:
     """A task for Hydra that only builds the job."""
     index = int(HydraConfig.get().job.num)
     try:
@@ -35,19 +37,24 @@ def planned(arguments: Arguments, folder: Path, working_dir: Path, config: DictC
         return _failure(index, error)
     # Sums depend on the number of threads in their last bits, so every launcher must use the same number.
     job = replace(job, output_dir=str(folder / str(index)), threads=job.threads or 1, figures=bool(job.figures))
+    if is_resumed:
+        if row := finished_row(folder, index, job):
+            return row
+        own = folder / str(index)
+        job = replace(job, resume=(own / CHECKPOINT).exists(), overwrite=job.overwrite or bool(earlier_results(own)))
     return {"job": index, "settings": job}
 
 
-def launched(arguments: Arguments, folder: Path, working_dir: Path, config: DictConfig) -> Row:
+def launched(arguments: Arguments, folder: Path, is_resumed: bool, working_dir: Path, config: DictConfig) -> Row:
     """A task for Hydra that also runs it."""
-    row = planned(arguments, folder, working_dir, config)
+    row = planned(arguments, folder, is_resumed, working_dir, config)
     return _finished(row, Monitor(), arguments.own_configs) if "settings" in row else row
 
 
 def run_planned(rows: Sequence[Row], configs: Sequence[str]) -> dict[int, Row]:
-    """In batches, and on all cores, by the jobs' numbers. A fork has neither a GPU nor threads."""
+    """In batches, and on all cores, by the jobs' numbers. A fork has no threads, nor a GPU that its parent has used."""
     waiting = [row for row in rows if "settings" in row]
-    uses_gpu = any(row["settings"].device != "cpu" for row in waiting) and torch.cuda.is_available()
+    uses_gpu = any(row["settings"].device not in ("auto", "cpu") for row in waiting) or torch.cuda.is_initialized()
     count = 1 if uses_gpu or any(row["settings"].threads > 1 for row in waiting) else process_count()
     shares = in_processes(functools.partial(_run_share, configs), waiting, count)
     return {row["job"]: row for share in (rows, *shares) for row in share}
@@ -60,11 +67,12 @@ def _run_share(configs: Sequence[str], rows: list[Row]) -> list[Row]:
 def _finished(row: Row, monitor: Monitor, configs: Sequence[str]) -> Row:
     try:
         metrics = execute("train", row["settings"], monitor, configs)[0].metrics
+        losses = {f"{name}_loss": value for name, value in metrics["loss"].items()}
+        errors = {f"test_{name}": metrics["test"][name] for name in ("mape", "rmse", "nse")}
+        keep_row(row["job"], row["settings"], losses | errors)
     except Exception as error:
         return _failure(row["job"], error)
     print(f"Job {row['job']} finished", file=sys.stderr, flush=True)
-    losses = {f"{name}_loss": value for name, value in metrics["loss"].items()}
-    errors = {f"test_{name}": metrics["test"][name] for name in ("mape", "rmse", "nse")}
     return {"job": row["job"], "error": None} | losses | errors
 
 

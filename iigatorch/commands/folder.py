@@ -102,8 +102,7 @@ class RunFolder:
         return kept
 
     def checkpoint(self, part: int) -> Path:
-        """A forecast's grows by further files."""
-        return self.path / (f".{part}.{CHECKPOINT}" if part else CHECKPOINT)
+        return checkpoint_in(self.path, part)
 
     def remove_checkpoint(self) -> None:
         for path in (*self.path.glob(f".[0-9]*.{CHECKPOINT}"), self.checkpoint(0)):
@@ -159,6 +158,11 @@ class RunFolder:
 
     def _is_input(self, path: Path) -> bool:
         return path.exists() and any(path.samefile(other) for other in self._inputs)
+
+
+def checkpoint_in(folder: Path, part: int) -> Path:
+    """That of a forecast or a sweep grows by further files."""
+    return folder / (f".{part}.{CHECKPOINT}" if part else CHECKPOINT)
 
 
 def earlier_results(folder: Path) -> list[Path]:

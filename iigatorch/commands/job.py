@@ -54,7 +54,9 @@ class Job(Settings, ABC):
 @dataclass(frozen=True, kw_only=True)
 class FittingJob(Job):
     seed: int = setting(0, "The same seed gives the same result.", at_least=0)
-    device: str = setting("auto", "auto, cpu, cuda or cuda:N.")
+    device: str = setting(
+        "auto", "auto, cpu, cuda or cuda:N. auto gives a GPU only the stages that are large enough to gain."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

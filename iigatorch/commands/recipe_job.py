@@ -24,7 +24,9 @@ _WINDOW_NOTE = "Each test row is predicted from the true values before it, so th
 class RecipeJob(FittingJob):
     runs: int = setting(20, "Independent runs, trained together.", at_least=1)
     kernel: Kernel = setting(
-        "auto", "`fused` is the compiled CPU kernels, and `compiled` is torch.compile. auto is fused where it can be."
+        "auto",
+        "`fused` is the compiled CPU kernels, `torch` their reference, and `compiled` is torch.compile. "
+        "auto is fused where it can be.",
     )
     bounds: Bounds = setting(
         None, "The search keeps every weight within ± this number, or within [lower,upper]. null is about ±1."
@@ -59,7 +61,8 @@ class RecipeJob(FittingJob):
 
     @property
     def recipe(self) -> Recipe:
-        return Recipe(self.optimizer, self.finetune, self.pruning, self.restarts, self.kernel, self.bounds)
+        parts = (self.optimizer, self.finetune, self.pruning, self.restarts, self.kernel, self.bounds)
+        return Recipe(*parts, chooses_devices=self.device == "auto")
 
     def caveats(self, data: Dataset) -> list[str]:
         leaks = self.features.components is not None and self.features.components_from == "all"

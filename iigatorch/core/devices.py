@@ -4,19 +4,48 @@ import contextlib
 import functools
 import os
 from collections.abc import Iterator
+from dataclasses import fields, is_dataclass, replace
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 
 from iigatorch.core.errors import InputError
 
+T = TypeVar("T")
 Device = str | torch.device
+CPU = torch.device("cpu")
+# The cost model. Multiplications a second: of one core, and of a consumer's GPU in float32 and in float64. Only the
+# first was measured. A GPU also takes these seconds to start, and for each launch of an operator.
+_CORE_RATE, _GPU_RATE, _GPU_DOUBLE_RATE = 3e10, 2e12, 2e11
+_GPU_START, _LAUNCH = 1.0, 1e-5
+
+
+class Work(NamedTuple):
+    """The size of a stage."""
+
+    launches: int
+    multiplications: int
+    is_double: bool = False
+
+
+def quickest(work: Work) -> torch.device:
+    """The GPU, if there is one and the cost model gives it the shorter time."""
+    on_cpu = work.multiplications / (_CORE_RATE * thread_count())
+    on_gpu = (
+        _GPU_START
+        + _LAUNCH * work.launches
+        + work.multiplications / (_GPU_DOUBLE_RATE if work.is_double else _GPU_RATE)
+    )
+    # Asking for a GPU starts its driver, after which no fork could use it.
+    return torch.device("cuda") if on_gpu < on_cpu and torch.cuda.is_available() else CPU
 
 
 def choose_device(request: Device) -> torch.device:
+    """Where a job keeps its tensors. Under `auto` that is the CPU, and `quickest` may send a stage elsewhere."""
     _guard_forks()
     name = str(request)
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return CPU
     kind, colon, index = name.partition(":")
     if kind == "mps":
         raise InputError(
@@ -41,14 +70,41 @@ def _guard_forks() -> None:
         os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
+def moved(value: T, device: torch.device) -> T:
+    """With every tensor in it on the device: through tuples, dicts and dataclasses."""
+    if isinstance(value, torch.Tensor):
+        return cast(T, value.to(device))
+    if isinstance(value, tuple):
+        return cast(T, tuple(moved(item, device) for item in value))
+    if isinstance(value, dict):
+        return cast(T, {name: moved(item, device) for name, item in value.items()})
+    if is_dataclass(value) and not isinstance(value, type):
+        return cast(T, replace(value, **{own.name: moved(getattr(value, own.name), device) for own in fields(value)}))
+    return value
+
+
+def thread_count() -> int:
+    """As many as torch has, within the cores that this process may use."""
+    threads = torch.get_num_threads()
+    return threads if threads == 1 else min(threads, _usable_cores())
+
+
+@functools.cache
+def _usable_cores() -> int:
+    """Torch's own count ignores a container's quota, and may ignore the affinity."""
+    from joblib import cpu_count
+
+    return cpu_count()
+
+
 @contextlib.contextmanager
-def limited_threads(count: int | None) -> Iterator[None]:
-    """Torch and the fused kernel use `count` threads inside the block; None changes nothing."""
-    before = torch.get_num_threads()
-    if count:
-        torch.set_num_threads(count)
+def limited_threads(count: int | None = None) -> Iterator[None]:
+    """Torch uses `count` threads inside the block, by default `thread_count`. The compiled kernels use no more."""
+    before, wanted = torch.get_num_threads(), count or thread_count()
+    if is_changed := bool(count) or wanted != before:
+        torch.set_num_threads(wanted)
     try:
         yield
     finally:
-        if count:
+        if is_changed:
             torch.set_num_threads(before)

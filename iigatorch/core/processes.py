@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from iigatorch.core.devices import thread_count
 from iigatorch.core.errors import InputError
 
 T = TypeVar("T")
@@ -20,9 +21,9 @@ _PR_SET_PDEATHSIG = 1
 
 
 def process_count() -> int:
-    """As many as torch has threads. Only on Linux is a fork safe, and a fresh process would import for seconds."""
+    """One for each thread. Only on Linux is a fork safe, and a fresh process would import for seconds."""
     can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
-    return min(torch.get_num_threads(), _MOST_PROCESSES) if can_fork else 1
+    return min(thread_count(), _MOST_PROCESSES) if can_fork else 1
 
 
 def in_processes(work: Callable[[list[Any]], T], items: Sequence[Any], count: int) -> list[T]:

@@ -27,6 +27,12 @@ class RandomSource:
         self._host = np.random.Generator(np.random.SFC64(seed))
         self._cuda = torch.Generator(device).manual_seed(seed) if device.type == "cuda" else None
 
+    def on(self, device: torch.device) -> "RandomSource":
+        """This stream, or one for another device that is seeded from it."""
+        if device == self.device:
+            return self
+        return RandomSource(int(self.uniform(1)[0] * 2**24), device, self._period)
+
     def uniform(self, runs: int, *shape: int, coarse: bool = False) -> Float[Tensor, "runs ..."]:
         """Float32 draws from [0, 1). `coarse` ones may have only 16 bits, which halves their cost."""
         size = (min(self._period or runs, runs), *shape)

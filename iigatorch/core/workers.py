@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from iigatorch.core.devices import limited_threads
+from iigatorch.core.devices import limited_threads, thread_count
 from iigatorch.core.errors import InputError, note
 from iigatorch.core.process_pool import process_pool
 
@@ -38,9 +38,9 @@ def run_all(
         yield from (work(*arguments) for arguments in calls)
         return
     if ray_address is None:
-        threads = torch.get_num_threads()
+        threads = thread_count()
         # Setting a worker's count also sets that of threads yet to start, so it is put back afterwards.
-        with limited_threads(threads), _threads(min(threads, _MOST_WORKERS)) as pool:
+        with limited_threads(torch.get_num_threads()), _threads(min(threads, _MOST_WORKERS)) as pool:
             futures = (pool.submit(_on_one_thread, work, arguments) for arguments in calls)
             yield from (future.result() for future in _a_few_ahead(futures, threads))
         return
@@ -62,7 +62,7 @@ def run_all_in_processes(
 
     Threads still do a short list of calls, and whatever processes fail to do. The results are the same.
     """
-    processes, done = min(torch.get_num_threads(), _MOST_WORKERS, len(calls) // _CALLS_PER_PROCESS), 0
+    processes, done = min(thread_count(), _MOST_WORKERS, len(calls) // _CALLS_PER_PROCESS), 0
     if processes > 1 and ray_address is None and not gpu:
         try:
             with process_pool(processes) as pool:

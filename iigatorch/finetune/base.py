@@ -29,7 +29,7 @@ class Stop(IntEnum):
 
 def halt(state: Tensors, condition: Bool[Tensor, " runs"], reason: Stop) -> None:
     """Stops the runs that meet the condition, unless they already have a reason."""
-    state["stop"] = torch.where(condition & (state["stop"] == 0), int(reason), state["stop"])
+    state["stop"] = state["stop"].masked_fill(condition & (state["stop"] == 0), int(reason))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from iigatorch.core.monitor import Tensors
 from iigatorch.core.settings import setting
-from iigatorch.finetune.base import Stop, halt
-from iigatorch.finetune.lm import LM, TRIES_PER_JACOBIAN, ByRun
+from iigatorch.finetune.base import Stop
+from iigatorch.finetune.lm import LM, TRIES_PER_JACOBIAN, ByRun, Objective
 from iigatorch.finetune.problem import Problem
 from iigatorch.finetune.systems import System, Weights
 
@@ -65,21 +65,20 @@ class Bayesian(LM):
         unit = system.largest / problem.count
         state = state | {
             "decay": torch.where(state["decay"].isnan(), FIRST_DECAY * unit[:, None], state["decay"]),
-            "beta": torch.where(state["beta"].isnan(), 1 / unit, state["beta"]),
+            "beta": torch.where(state["beta"].isnan(), unit.reciprocal(), state["beta"]),
         }
         unit = unit if self.initial_decay is None else torch.ones_like(unit)
         updated = state | self._estimate(problem, system, state, unit) | {"steps": state["steps"] + 1}
-        moved = self._descend(problem, system, updated, updated["decay"], updated["beta"], TRIES_PER_JACOBIAN)
+        objective = Objective.at(problem, system, updated, updated["decay"], updated["beta"])
+        moved, value = self._descend(objective, updated, TRIES_PER_JACOBIAN)
         # Until α and β have settled, a flat objective is no reason to stop.
-        settled = (moved["gamma"] - state["gamma"]).abs() <= self.tolerance * moved["gamma"].clamp(min=1)
+        settled = (moved["gamma"] - state["gamma"]).abs_() <= self.tolerance * moved["gamma"].clamp(min=1)
         settled &= state["steps"] > self.warmup
         waiting = (moved["stop"] == int(Stop.GRADIENT)) & ~settled
-        # Such a step counts as an epoch all the same, so that the limit on epochs ends every run.
-        moved |= {"stop": torch.where(waiting, 0, moved["stop"]), "epoch": moved["epoch"] + waiting}
-        before, after = _objective(updated), _objective(moved)
-        flat = (moved["epoch"] > state["epoch"]) & (before - after <= self.tolerance * after)
-        halt(moved, flat & settled, Stop.CONVERGED)
-        return moved
+        is_flat = (moved["epoch"] > state["epoch"]) & (objective.value <= (1 + self.tolerance) * value)
+        # A step that waits counts as an epoch all the same, so that the limit on epochs ends every run.
+        stop = moved["stop"].masked_fill(waiting, 0).masked_fill_(is_flat & settled, int(Stop.CONVERGED))
+        return moved | {"stop": stop, "epoch": moved["epoch"] + waiting}
 
     def curves(self, state: Tensors) -> Tensors:
         alpha = state["decay"].log().mean(dim=1).exp() * state["beta"]
@@ -91,25 +90,24 @@ class Bayesian(LM):
         At a bad start E_D is large, and these would shrink every weight to zero: hence the warm-up.
         """
         determined = system.determined(state["decay"]).clamp(0, 1)
-        gamma, prior_variance = determined.sum(dim=1), self._prior_variance(state, determined)
-        noise_variance = _noise_variance(problem.count, state, determined, gamma, prior_variance).maximum(
-            MIN_NOISE_VARIANCE * unit
-        )
-        limits = [limit * unit[:, None] for limit in DECAY_RANGE]
-        decay = (noise_variance[:, None] / prior_variance).clamp(*limits)
-        ready = (state["steps"] >= self.warmup) & gamma.isfinite()
+        gamma = determined.sum(dim=1)
+        prior_variance, is_factored = self._prior_variance(state, determined, gamma), gamma >= 0
+        noise_variance = _noise_variance(problem.count, state, determined, gamma, prior_variance)
+        noise_variance = noise_variance.maximum(MIN_NOISE_VARIANCE * unit)
         # A system too ill-conditioned to factor needs a larger penalty.
-        held = torch.where(gamma.isfinite()[:, None], state["decay"], (state["decay"] * 10).clamp(*limits))
+        decay = torch.where(is_factored[:, None], noise_variance[:, None] / prior_variance, state["decay"] * 10)
+        decay = decay.clamp(*(limit * unit[:, None] for limit in DECAY_RANGE))
+        is_early = state["steps"] < self.warmup
         return {
-            "decay": torch.where(ready[:, None], decay, held),
-            "beta": torch.where(ready, 0.5 / noise_variance, state["beta"]),
-            "gamma": torch.where(gamma.isfinite(), gamma, state["gamma"]),
+            "decay": torch.where((is_early & is_factored)[:, None], state["decay"], decay),
+            "beta": torch.where(is_factored & ~is_early, 0.5 / noise_variance, state["beta"]),
+            "gamma": torch.where(is_factored, gamma, state["gamma"]),
         }
 
-    def _prior_variance(self, state: Tensors, determined: Weights) -> Weights:
+    def _prior_variance(self, state: Tensors, determined: Weights, gamma: ByRun) -> Weights:
         """Σw²/γ over all weights, or over each group with `pooling` weights of that common variance added."""
         squares = state["weights"].square()
-        common = ((squares.sum(dim=1) + TINY) / determined.sum(dim=1).clamp(min=TINY))[:, None].expand_as(squares)
+        common = ((squares.sum(dim=1) + TINY) / gamma.clamp(min=TINY))[:, None].expand_as(squares)
         if not self.grouped:
             return common
         group_squares = _group_sums(squares, state["group"]) + self.pooling * common + TINY
@@ -121,14 +119,9 @@ def _noise_variance(
 ) -> ByRun:
     """Σe²/(n − γ). With more weights than rows γ can reach n, and the noise zero. Near there n − γ is proportional to
     the penalty, so that may only fall until the noise is left with NOISE_FREEDOM degrees of freedom."""
-    freedom = (count - gamma).clamp(min=LEAST_FREEDOM)
-    implied = (((state["decay"] * prior_variance).log() * determined).sum(dim=1) / gamma.clamp(min=TINY)).exp()
-    lowest = implied * (count / 2).clamp(max=NOISE_FREEDOM) / freedom
-    return torch.where(gamma > count / 2, (state["sse"] / freedom).maximum(lowest), state["sse"] / freedom)
-
-
-def _objective(state: Tensors) -> Float[Tensor, " runs"]:
-    return state["sse"] + (state["decay"] * state["weights"].square()).sum(dim=1)
+    implied, half = (torch.xlogy(determined, state["decay"] * prior_variance).sum(dim=1) / gamma).exp(), count / 2
+    squares = torch.where(gamma > half, state["sse"].maximum(implied * half.clamp(max=NOISE_FREEDOM)), state["sse"])
+    return squares / (count - gamma).clamp(min=LEAST_FREEDOM)
 
 
 def _group_sums(values: Weights, group: Int[Tensor, "runs weights"]) -> Weights:

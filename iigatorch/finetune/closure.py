@@ -52,8 +52,10 @@ class ClosureProblem(Problem):
     def of_runs(self, runs: RunIndex) -> "ClosureProblem":
         return self
 
-    def squared_error(self, weights: Weights) -> Float[Tensor, " runs"]:
-        return self._residuals(weights).detach().double().square().sum()[None]
+    def squared_errors(self, weights: Float[Tensor, "1 tries weights"]) -> Float[Tensor, "1 tries"]:
+        return torch.stack([self._residuals(own).detach().double().square().sum() for own in weights.unbind(dim=1)])[
+            None
+        ]
 
     def warn_unless_repeatable(self) -> None:
         first, second = (self._residuals(self.weights()).detach().double().clone() for _ in range(2))

@@ -23,9 +23,6 @@ class CorrelatedProblem(NetworkProblem):
 
     whitening: Float[Tensor, "runs rows rows"] = field()
 
-    def squared_error(self, weights: Weights) -> Float[Tensor, " runs"]:
-        return self.squared_errors(weights[:, None])[:, 0]
-
     def population_loss(self, route: Route, mask: Float[Tensor, "runs weights"] | None) -> Callable[..., Tensor]:
         single = replace(self, rows=self.rows.to(torch.float32), whitening=self.whitening.float())
         factor = 1.0 if mask is None else mask[:, None]

@@ -11,7 +11,7 @@ from iigatorch.core.monitor import Tensors
 from iigatorch.core.settings import setting
 from iigatorch.finetune.base import FineTuner, Stop, halt
 from iigatorch.finetune.problem import Problem
-from iigatorch.finetune.systems import ALL_RUNS, Diagonal, RunIndex, System, Weights
+from iigatorch.finetune.systems import Diagonal, RunIndex, System, Weights
 
 ByRun = Float[Tensor, " runs"]
 # Shares of the largest diagonal entry of JᵀJ: the first damping, and its limits.
@@ -28,41 +28,32 @@ TRIES_PER_JACOBIAN = 2
 TRIES_ON_CPU = 16
 
 
-class _Trial(NamedTuple):
-    """A step that some of the runs might take."""
-
-    step: Float[Tensor, "chosen weights"]
-    weights: Float[Tensor, "chosen weights"]
-    sse: Float[Tensor, " chosen"]
-    is_better: Bool[Tensor, " chosen"]
-
-
-class _Objective:
+class Objective(NamedTuple):
     """Σe² + Σ decay·w², linearised at the weights with which an epoch starts. μ is in units of β."""
 
-    def __init__(self, problem: Problem, system: System, state: Tensors, decay: Diagonal, beta: ByRun) -> None:
-        self.problem, self.system, self.start, self.decay, self.beta = problem, system, state["weights"], decay, beta
-        self.pull = decay * self.start
-        self.value = state["sse"] + (self.pull * self.start).sum(dim=1)
-        self.gradient = system.gradient + self.pull
-        self.lowest_mu, self.highest_mu = (share * system.largest * beta for share in DAMPING_RANGE)
+    problem: Problem
+    system: System
+    start: Weights
+    decay: Diagonal
+    beta: ByRun
+    pull: Weights
+    gradient: Weights
+    value: ByRun
 
-    def trial(self, runs: RunIndex, mu: Float[Tensor, " chosen"]) -> _Trial:
-        decay = self.decay[runs]
-        step = self.system.of_runs(runs).step(decay + (mu / self.beta[runs])[:, None], self.pull[runs])
-        weights = self.start[runs] + step
-        sse = self.problem.of_runs(runs).squared_error(weights)
-        # A step that is not finite makes this NaN, even with no decay, and so is rejected.
-        return _Trial(step, weights, sse, sse + (decay * weights.square()).sum(dim=1) < self.value[runs])
+    @classmethod
+    def at(cls, problem: Problem, system: System, state: Tensors, decay: Diagonal, beta: ByRun) -> "Objective":
+        start, pull = state["weights"], decay * state["weights"]
+        value = state["sse"] + torch.linalg.vecdot(pull, start)
+        return cls(problem, system, start, decay, beta, pull, system.gradient + pull, value)
 
-    def promises_nothing(self, runs: RunIndex, step: Float[Tensor, "chosen weights"]) -> Bool[Tensor, " chosen"]:
-        return (self.gradient[runs] * step).sum(dim=1).abs() <= ROUNDING * self.value[runs]
+    def of_runs(self, runs: RunIndex) -> "Objective":
+        return Objective(self.problem.of_runs(runs), self.system.of_runs(runs), *(part[runs] for part in self[2:]))
 
     def is_zero(self) -> Bool[Tensor, " runs"]:
         return self.value <= ROUNDING**2 * (self.system.diagonal * self.start.square()).sum(dim=1)
 
     def is_flat(self) -> Bool[Tensor, " runs"]:
-        limit = FLAT_COSINE**2 * (self.system.diagonal + self.decay) * self.value[:, None]
+        limit = (FLAT_COSINE**2 * self.value)[:, None] * (self.system.diagonal + self.decay)
         return (self.gradient.square() <= limit).all(dim=1)
 
 
@@ -94,70 +85,74 @@ class LM(FineTuner):
         weights, system = state["weights"], problem.linearise(state["weights"])
         if self.mu is None:
             state = state | {"mu": torch.where(state["mu"].isnan(), FIRST_DAMPING * system.largest, state["mu"])}
-        tries = TRIES_ON_CPU if weights.device.type == "cpu" else TRIES_PER_JACOBIAN
-        return self._descend(
-            problem, system, state, weights.new_zeros(len(weights), 1), torch.ones_like(state["mu"]), tries
+        objective = Objective.at(
+            problem, system, state, weights.new_zeros(len(weights), 1), torch.ones_like(state["mu"])
         )
+        if self.min_gradient is None:
+            halt(state := dict(state), objective.is_zero(), Stop.GRADIENT)
+        return self._descend(objective, state, TRIES_ON_CPU if weights.device.type == "cpu" else TRIES_PER_JACOBIAN)[0]
 
     def curves(self, state: Tensors) -> Tensors:
         return {"mu": state["mu"]}
-
-    def _descend(
-        self, problem: Problem, system: System, state: Tensors, decay: Diagonal, beta: ByRun, tries: int
-    ) -> Tensors:
-        """One epoch on β·(Σe² + Σ decay·w²), for each run that can find a better point."""
-        objective = _Objective(problem, system, state, decay, beta)
-        state = state | {name: state[name].clone() for name in ("weights", "sse", "mu")}
-        if self.min_gradient is None:
-            halt(state, objective.is_zero(), Stop.GRADIENT)
-        else:
-            halt(state, 2 * objective.gradient.norm(dim=1) < self.min_gradient * problem.count, Stop.GRADIENT)
-        running = state["stop"] == 0
-        # Looking costs nothing on a CPU, so there only the runs that failed try again.
-        pending, is_cpu = running.clone(), running.device.type == "cpu"
-        runs: RunIndex = ALL_RUNS
-        for _ in range(tries):
-            trial = objective.trial(runs, state["mu"][runs])
-            accepted = pending[runs] & trial.is_better
-            self._accept(state, objective, runs, trial, accepted)
-            pending[runs] = rejected = pending[runs] & ~accepted
-            if is_cpu and not rejected.any():
-                break
-            is_stuck = rejected & objective.promises_nothing(runs, trial.step)
-            if not is_cpu or is_stuck.any():
-                self._give_up(state, runs, is_stuck, objective.is_flat())
-            self._raise_damping(state, objective, pending)
-            pending &= state["stop"] == 0
-            if is_cpu and not pending.all() and not len(runs := pending.nonzero()[:, 0]):
-                break
-        state["epoch"] = state["epoch"] + (running & ~pending & (state["stop"] == 0))
-        return state
 
     @property
     def damping_factors(self) -> tuple[float, float]:
         decrease, increase = _GENTLE if self.mu is None else _TRAINLM
         return self.mu_decrease or decrease, self.mu_increase or increase
 
-    def _accept(
-        self, state: Tensors, objective: _Objective, runs: RunIndex, trial: _Trial, accepted: Bool[Tensor, " chosen"]
-    ) -> None:
-        mu = state["mu"][runs]
-        lowered = (mu * self.damping_factors[0]).maximum(objective.lowest_mu[runs])
-        state["weights"][runs] = torch.where(accepted[:, None], trial.weights, state["weights"][runs])
-        state["sse"][runs] = torch.where(accepted, trial.sse, state["sse"][runs])
-        state["mu"][runs] = torch.where(accepted, lowered, mu)
+    def _descend(self, objective: Objective, state: Tensors, tries: int) -> tuple[Tensors, ByRun]:
+        """One epoch, for each run that can find a better point. It also gives the objective at the last try.
 
-    def _raise_damping(self, state: Tensors, objective: _Objective, rejected: Bool[Tensor, " runs"]) -> None:
-        state["mu"] = torch.where(rejected & (state["stop"] == 0), state["mu"] * self.damping_factors[1], state["mu"])
-        halt(state, rejected & ~(state["mu"] <= (self.mu_max or objective.highest_mu)), Stop.DAMPING)
+        A GPU makes all the tries at once. Looking costs nothing on a CPU, so there only the runs that failed try again.
+        """
+        state, is_cpu = dict(state), objective.value.device.type == "cpu"
+        if self.min_gradient is not None:
+            limit = self.min_gradient / 2 * objective.problem.count
+            halt(state, objective.gradient.norm(dim=1) < limit, Stop.GRADIENT)
+        moved = self._tried(objective, state, 1 if is_cpu else tries)
+        for _ in range(tries - 1 if is_cpu else 0):
+            runs = ((moved["stop"] == 0) & (moved["epoch"] == state["epoch"])).nonzero()[:, 0]
+            if not len(runs):
+                break
+            again = self._tried(objective.of_runs(runs), {name: value[runs] for name, value in moved.items()}, 1)
+            moved = {name: value.index_copy(0, runs, again[name]) for name, value in moved.items()}
+        value = moved.pop("value")
+        return state | moved, value
 
-    def _give_up(
-        self, state: Tensors, runs: RunIndex, is_stuck: Bool[Tensor, " chosen"], is_flat: Bool[Tensor, " runs"]
-    ) -> None:
-        """For those of the chosen runs whose step promises no measurable gain."""
-        stops = torch.zeros_like(is_flat)
-        stops[runs] = is_stuck
-        if self.min_gradient is None:
-            halt(state, stops & is_flat, Stop.GRADIENT)
+    def _tried(self, objective: Objective, state: Tensors, tries: int) -> Tensors:
+        """Tries with ever more damping, along a first axis. A run takes the first that is accepted or stops it."""
+        decrease, increase = self.damping_factors
+        unit = objective.system.largest * objective.beta
+        factors = torch.logspace(0, tries, tries + 1, increase, dtype=unit.dtype, device=unit.device)
+        ladder = state["mu"] * factors[:, None]
+        mu, raised = ladder[:-1], ladder[1:]
+        step = objective.system.step(objective.decay.addcdiv(mu[..., None], objective.beta[:, None]), objective.pull)
+        weights = objective.start + step
+        sse = objective.problem.squared_errors(weights.transpose(0, 1)).T
+        # A step that is not finite makes this NaN, even with no decay, and so is rejected.
+        value = sse + (objective.decay * weights.square()).sum(dim=2)
+        is_better = value < objective.value
+
+        stop = ~(raised <= (self.mu_max or DAMPING_RANGE[1] * unit)) * int(Stop.DAMPING)
+        # A step that promises no measurable gain.
+        is_stuck = torch.linalg.vecdot(objective.gradient, step).abs() <= ROUNDING * objective.value
         if self.mu_max is None:
-            halt(state, stops, Stop.DAMPING)
+            stop.masked_fill_(is_stuck, int(Stop.DAMPING))
+        if self.min_gradient is None:
+            stop.masked_fill_(is_stuck & objective.is_flat(), int(Stop.GRADIENT))
+        stop.masked_fill_(is_better, 0)
+        lowered = (mu * decrease).maximum(DAMPING_RANGE[0] * unit)
+        mu = torch.where(is_better, lowered, torch.where(stop == 0, raised, mu))
+
+        chosen = is_better[:-1].logical_or(stop[:-1]).logical_not_().cumprod(dim=0).sum(dim=0, keepdim=True)
+        is_running = state["stop"] == 0
+        is_accepted = is_better.gather(0, chosen)[0] & is_running
+        weights = weights.gather(0, chosen[..., None].expand(1, *objective.start.shape))[0]
+        return {
+            "weights": torch.where(is_accepted[:, None], weights, objective.start),
+            "sse": torch.where(is_accepted, sse.gather(0, chosen)[0], state["sse"]),
+            "value": value.gather(0, chosen)[0],
+            "mu": torch.where(is_running, mu.gather(0, chosen)[0], state["mu"]),
+            "stop": torch.where(is_running, stop.gather(0, chosen)[0], state["stop"]),
+            "epoch": state["epoch"] + is_accepted,
+        }

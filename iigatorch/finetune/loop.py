@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from iigatorch.core.devices import limited_threads
+from iigatorch.core import devices
 from iigatorch.core.monitor import CURVE, Monitor, Tensors, prefixed, section
 from iigatorch.finetune.base import FineTuner, Stop, halt
 from iigatorch.finetune.bayesian import Bayesian
@@ -42,7 +42,7 @@ class Tuning:
             return prefixed("state.", state) | prefixed(CURVE, curves)
 
         if saved := monitor.begin("finetune", self.tuner.epoch_limit):
-            state, curves = section("state.", saved), section(CURVE, saved)
+            state, curves = devices.moved((section("state.", saved), section(CURVE, saved)), weights.device)
         else:
             state, curves = self.start(weights, alive)
         fused = self._fused_epochs(state)
@@ -68,26 +68,34 @@ class Tuning:
             name: value.new_full((len(value), self.tuner.epoch_limit + 1), torch.nan)
             for name, value in self._curves(state).items()
         }
-        self._record(state, curves, torch.arange(len(weights), device=weights.device))
+        for name, value in self._curves(state).items():
+            curves[name][:, 0] = value
         return state, curves
 
     def advance(self, state: Tensors, curves: Tensors, runs: Tensor) -> Tensors:
         """Up to STEPS_PER_CHECK steps of the given runs, with no look at a GPU."""
+        states = [state]
         for _ in range(STEPS_PER_CHECK):
             moved = self.tuner.step(self._problem_for(state), state)
-            stepped = moved["epoch"] > state["epoch"]
             if self.pruning:
-                moved = self._prune(self.pruning, moved, stepped)
+                moved = self._prune(self.pruning, moved, moved["epoch"] > state["epoch"])
             if self.validation is not None:
-                moved = self._validate(self.validation, moved, stepped)
-            self._check_limits(moved)
-            is_cpu = runs.device.type == "cpu"
-            state = moved if is_cpu and not state["stop"].any() else _blend(state["stop"] == 0, moved, state)
-            self._record(state, curves, runs)
+                moved = self._validate(self.validation, moved, moved["epoch"] > state["epoch"])
+            self._check_limits(state := moved)
+            states.append(state)
             # Looking costs nothing on a CPU, so there the batch is cut down as soon as that pays.
-            if is_cpu and 5 * state["stop"].count_nonzero() >= len(runs):
+            if runs.device.type == "cpu" and 5 * state["stop"].count_nonzero() >= len(runs):
                 break
-        return state
+        # A run that stopped went on with the others, and what it did after that is dropped.
+        history = {name: torch.stack([own[name] for own in states]) for name in state}
+        taken, each = (history["stop"][:-1] == 0).cumprod(dim=0).sum(dim=0), torch.arange(len(runs), device=runs.device)
+        epochs = history["epoch"].gather(0, torch.arange(len(states), device=runs.device)[:, None].minimum(taken))
+        # An epoch's record is that of the step that reached it, and not of the rejected ones after it.
+        reached = (epochs[:, None] > epochs).sum(dim=1)
+        for name, values in self._curves(history).items():
+            values = torch.cat([curves[name][runs, epochs[:1]], values[1:]])
+            curves[name].index_put_((runs, epochs), values.gather(0, reached))
+        return {name: values[taken, each] for name, values in history.items()}
 
     def _advanced(self, state: Tensors, curves: Tensors, runs: Tensor) -> Tensors:
         # A user's module needs autograd.
@@ -95,7 +103,11 @@ class Tuning:
             isinstance(self.problem.network, MLP),
             len(runs) * self.problem.network.size * len(self.problem.rows),
         )
-        with limited_threads(1 if entries < _WORTH_THREADS else None), torch.inference_mode(is_mlp), torch.no_grad():
+        with (
+            devices.limited_threads(1 if entries < _WORTH_THREADS else None),
+            torch.inference_mode(is_mlp),
+            torch.no_grad(),
+        ):
             moved = self._of_runs(runs).advance({name: value[runs] for name, value in state.items()}, curves, runs)
         return {name: value.index_copy(0, runs, moved[name]) for name, value in state.items()}
 
@@ -150,14 +162,11 @@ class Tuning:
         return state
 
     def _curves(self, state: Tensors) -> Tensors:
+        """Of one state, or of several along a first axis."""
+        shape = state["sse"].shape
+        own = self.tuner.curves({name: values.flatten(0, len(shape) - 1) for name, values in state.items()})
         validation = {"validation_loss": state["validation_loss"]} if self.validation is not None else {}
-        return {"loss": state["sse"] / self.problem.count} | validation | self.tuner.curves(state)
-
-    def _record(self, state: Tensors, curves: Tensors, runs: Tensor) -> None:
-        for name, value in self._curves(state).items():
-            # A step that was rejected leaves the epoch's record as it is.
-            recorded = curves[name][runs, state["epoch"]]
-            curves[name].index_put_((runs, state["epoch"]), torch.where(recorded.isnan(), value, recorded))
+        return {"loss": state["sse"] / self.problem.count} | validation | {name: own[name].view(shape) for name in own}
 
 
 def _worth_keeping(state: Tensors) -> Tensors:

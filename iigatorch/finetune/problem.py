@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from jaxtyping import Float
@@ -29,7 +30,10 @@ class Problem(ABC):
         """The penalty group of each weight."""
 
     @abstractmethod
-    def squared_error(self, weights: Weights) -> Float[Tensor, " runs"]: ...
+    def squared_errors(self, weights: Float[Tensor, "runs tries weights"]) -> Float[Tensor, "runs tries"]: ...
+
+    def squared_error(self, weights: Weights) -> Float[Tensor, " runs"]:
+        return self.squared_errors(weights[:, None])[:, 0]
 
     @abstractmethod
     def linearise(self, weights: Weights) -> System: ...
@@ -58,15 +62,15 @@ class NetworkProblem(Problem):
     def is_compiled(self) -> bool:
         return self.fused and isinstance(self.network, MLP) and self.rows.inputs.device.type == "cpu"
 
-    @property
+    @cached_property
     def count(self) -> Float[Tensor, " #runs"]:
         return self.rows.total_weight * self.network.topology[-1]
 
     def groups(self) -> list[int]:
         return self.network.groups()
 
-    def squared_error(self, weights: Weights) -> Float[Tensor, " runs"]:
-        return blockwise(squared_errors, self.network, self.rows, weights[:, None])[:, 0]
+    def squared_errors(self, weights: Float[Tensor, "runs tries weights"]) -> Float[Tensor, "runs tries"]:
+        return blockwise(squared_errors, self.network, self.rows, weights)
 
     def population_loss(self, route: Route, mask: Float[Tensor, "runs weights"] | None) -> Callable[..., Tensor]:
         """What a search for this problem's starting weights minimises."""
@@ -82,12 +86,13 @@ class NetworkProblem(Problem):
             from iigatorch.finetune.fused.gram import gradient_and_gram
 
             return WeightSystem(*gradient_and_gram(self.network, self.rows, self.whitening, self.trainable, weights))
-        gradient, gram = torch.zeros_like(weights), None
-        for jacobian, errors in self._blocks(weights):
-            gradient += (errors[:, None] @ jacobian.mT)[:, 0]
-            gram = jacobian @ jacobian.mT if gram is None else gram.baddbmm_(jacobian, jacobian.mT)
-        assert gram is not None
-        return WeightSystem(gradient, gram)
+        blocks = self._blocks(weights)
+        jacobian, errors = next(blocks)
+        gradient, gram = jacobian @ errors[..., None], jacobian @ jacobian.mT
+        for jacobian, errors in blocks:
+            gradient.baddbmm_(jacobian, errors[..., None])
+            gram.baddbmm_(jacobian, jacobian.mT)
+        return WeightSystem(gradient[..., 0], gram)
 
     def gradient(self, weights: Weights) -> Weights:
         return torch.stack([(errors[:, None] @ jacobian.mT)[:, 0] for jacobian, errors in self._blocks(weights)]).sum(0)
@@ -105,7 +110,7 @@ class NetworkProblem(Problem):
             yield self._linearised(block, weights)
 
     def _linearised(self, rows: Rows, weights: Weights) -> tuple[Tensor, Tensor]:
-        scale = rows.weight.sqrt()
+        scale = rows.scale
         outputs, jacobian = self.network.jacobian(weights, rows.inputs, scale)
         if self.trainable is not None:
             jacobian *= self.trainable[:, :, None, None]

@@ -13,6 +13,8 @@ from torch import Tensor
 
 Weights = Float[Tensor, "runs weights"]
 Diagonal = Float[Tensor, "runs #weights"]
+Diagonals = Float[Tensor, "*tries runs #weights"]
+Steps = Float[Tensor, "*tries runs weights"]
 RunIndex = Int[Tensor, " chosen"] | slice
 ALL_RUNS = slice(None)
 
@@ -31,10 +33,10 @@ class System(ABC):
     def largest(self) -> Float[Tensor, " runs"]:
         """The scale of JᵀJ, which the default damping follows. 1 where J is zero."""
         largest = self.diagonal.amax(dim=1)
-        return torch.where(largest > 0, largest, 1.0)
+        return largest.masked_fill_(largest == 0, 1.0)
 
     @abstractmethod
-    def step(self, diagonal: Diagonal, pull: Weights) -> Weights:
+    def step(self, diagonal: Diagonals, pull: Weights) -> Steps:
         """Δ with H·Δ = −(Jᵀe + pull). NaN for a run whose H cannot be factored."""
 
     @abstractmethod
@@ -57,17 +59,22 @@ class WeightSystem(System):
     def diagonal(self) -> Weights:
         return self.gram.diagonal(dim1=1, dim2=2)
 
-    def step(self, diagonal: Diagonal, pull: Weights) -> Weights:
-        return -_solve(_factor(self.gram.clone(), diagonal), self.gradient + pull)
+    def step(self, diagonal: Diagonals, pull: Weights) -> Steps:
+        return -_solve(self._factored(diagonal), self.gradient + pull)
 
     def determined(self, diagonal: Diagonal) -> Weights:
         return 1 - diagonal * self.inverse_factor(diagonal).square_().sum(dim=1)
 
     def inverse_factor(self, diagonal: Diagonal) -> Float[Tensor, "runs weights weights"]:
         """A matrix M with MᵀM = H⁻¹."""
-        factor = _factor(self.gram.clone(), diagonal)
+        factor = self._factored(diagonal)
         identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
         return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+    def _factored(self, diagonal: Diagonals) -> Float[Tensor, "*tries runs weights weights"]:
+        return _factor(
+            self.gram.expand(*diagonal.shape[:-1], -1, -1).clone(memory_format=torch.contiguous_format), diagonal
+        )
 
 
 @dataclass(frozen=True)
@@ -81,21 +88,17 @@ class RowSystem(System):
     def diagonal(self) -> Weights:
         return torch.linalg.vecdot(self.jacobian, self.jacobian)
 
-    def step(self, diagonal: Diagonal, pull: Weights) -> Weights:
-        shrink = pull / diagonal
-        unexplained = self.errors - torch.bmm(shrink[:, None], self.jacobian)[:, 0]
+    def step(self, diagonal: Diagonals, pull: Weights) -> Steps:
+        unexplained = self.errors - torch.einsum("...rw,rwn->...rn", pull / diagonal, self.jacobian)
         combination = _solve(self._factored(diagonal), unexplained)
-        return -shrink - torch.bmm(combination[:, None], self.jacobian.mT)[:, 0] / diagonal
+        return -(pull + torch.einsum("...rn,rwn->...rw", combination, self.jacobian)) / diagonal
 
     def determined(self, diagonal: Diagonal) -> Weights:
         half = torch.linalg.solve_triangular(self._factored(diagonal), self.jacobian.mT, upper=False)
         return half.square_().sum(dim=1) / diagonal
 
-    def _factored(self, diagonal: Diagonal) -> Float[Tensor, "runs residuals residuals"]:
-        # Plain LM has one value for all weights, which can scale the small product instead of the Jacobian.
-        if diagonal.shape[1] == 1:
-            return _factor(torch.bmm(self.jacobian.mT, self.jacobian).div_(diagonal[..., None]), 1.0)
-        return _factor(torch.bmm(self.jacobian.mT, self.jacobian / diagonal[..., None]), 1.0)
+    def _factored(self, diagonal: Diagonals) -> Float[Tensor, "*tries runs residuals residuals"]:
+        return _factor(self.jacobian.mT @ (self.jacobian / diagonal[..., None]), 1.0)
 
 
 def system_from(jacobian: Float[Tensor, "runs weights residuals"], errors: Float[Tensor, "runs residuals"]) -> System:
@@ -105,15 +108,15 @@ def system_from(jacobian: Float[Tensor, "runs weights residuals"], errors: Float
     return WeightSystem(gradient, jacobian @ jacobian.mT)
 
 
-def _factor(matrix: Float[Tensor, "runs size size"], diagonal: Tensor | float) -> Float[Tensor, "runs size size"]:
+def _factor(matrix: Float[Tensor, "*batch size size"], diagonal: Tensor | float) -> Float[Tensor, "*batch size size"]:
     """The Cholesky factor of `matrix` (which is changed) plus a diagonal. A failure poisons only its own run."""
-    matrix.diagonal(dim1=1, dim2=2).add_(diagonal)
+    matrix.diagonal(dim1=-2, dim2=-1).add_(diagonal)
     factor, failure = torch.linalg.cholesky_ex(matrix.mT)
-    factor[:, 0, 0].masked_fill_(failure != 0, torch.nan)
+    factor[..., 0, 0].masked_fill_(failure != 0, torch.nan)
     return factor
 
 
-def _solve(factor: Float[Tensor, "runs size size"], right: Float[Tensor, "runs size"]) -> Float[Tensor, "runs size"]:
+def _solve(factor: Float[Tensor, "*batch size size"], right: Float[Tensor, "... size"]) -> Float[Tensor, "*batch size"]:
     # Not cholesky_solve, which makes the host wait for a GPU in order to check for errors.
-    half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
+    half = torch.linalg.solve_triangular(factor, right.expand(factor.shape[:-1])[..., None], upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from iigatorch.core.devices import Device, choose_device
+from iigatorch.core.devices import Device, choose_device, limited_threads
 from iigatorch.core.errors import InputError, listing, warn
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.core.randomness import seed_from
@@ -124,6 +124,7 @@ class Forecaster(Storable):
         panel = make_panel(as_frame("table", table), request, self.settings)
         return self.fit_panel(panel, horizon, ray_address, UNWATCHED)
 
+    @limited_threads()
     def fit_panel(self, panel: Panel, horizon: int | None, ray_address: str | None, monitor: Monitor) -> "Forecaster":
         """The second half of `fit`, for the commands."""
         state = self._fitted(panel, checked_horizon(horizon), self._changed_settings(), ray_address, monitor)

@@ -1,6 +1,6 @@
 """Counters that threads share inside Numba kernels. Each is an entry of an int64 array, at a flat offset."""
 
-import platform
+import os
 from typing import Any
 
 from llvmlite import ir
@@ -40,12 +40,11 @@ def swap(typing_context: Any, counters: Any, offset: Any, expected: Any, new: An
 
 @intrinsic
 def pause(typing_context: Any) -> Any:
-    """Leaves the core to its other hardware thread for a moment."""
+    """Offers the core to another thread, which may be the one that this one waits for."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if platform.machine().lower() in ("x86_64", "amd64"):
-            kind = ir.FunctionType(ir.VoidType(), [])
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), [])
+        kind, name = ir.FunctionType(ir.IntType(32), []), "SwitchToThread" if os.name == "nt" else "sched_yield"
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [])
         return context.get_dummy_value()
 
     return types.none(), generate

@@ -12,6 +12,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from iigatorch.core.devices import thread_count
 from iigatorch.networks import atomics
 from iigatorch.networks.compiling import cached, compiled, inner, on_threads
 from iigatorch.networks.mlp import MLP
@@ -222,7 +223,7 @@ class FusedLoss:
 
     def run(self, kernel: Callable[..., None], runs: int, population: int, generations: int, *arguments: Any) -> None:
         """Calls kernel(team, scratch, *arguments) on as many threads as torch may use, if that is worth it."""
-        threads = torch.get_num_threads() if runs * population * generations * self.activations > _WORTH_A_THREAD else 1
+        threads = thread_count() if runs * population * generations * self.activations > _WORTH_A_THREAD else 1
         has_helpers = threads > 1 and self.activations > _WORTH_SHARING
         weights, (ceilings, sums) = (
             np.empty((runs, population, self._size), np.float32),

@@ -83,8 +83,10 @@ class MLP(Network):
         jacobian = weights.new_empty(runs, self.size, rows, self.outputs)
         slots = self.unpack(jacobian, axis=1)
         # d output / d (a layer's sum), as [runs, units, rows, outputs], carried from the last layer to the first.
-        identity = torch.eye(self.outputs, dtype=weights.dtype, device=weights.device)
-        delta = (identity[:, None] * scale[:, None, :, None]).expand(runs, -1, -1, -1)
+        delta = scale[:, None, :, None]
+        if self.outputs > 1:
+            delta = delta * torch.eye(self.outputs, dtype=weights.dtype, device=weights.device)[:, None]
+        delta = delta.expand(runs, -1, -1, -1)
         if slots.linear is not None:
             torch.mul(delta[:, :, None], signals[0][:, None, :, :, None], out=slots.linear)
         for depth in reversed(range(len(layers.matrices))):
@@ -141,7 +143,7 @@ class MLP(Network):
 
     def _activate(self, sums: Tensor) -> Tensor:
         sums = sums if self.steepness == 1 else sums * self.steepness
-        if self.activation == "tanh" and sums.dtype == torch.float64:
+        if self.activation == "tanh" and sums.dtype == torch.float64 and sums.device.type == "cpu":
             # Three times as fast as torch's own tanh in this precision, and as exact in absolute terms.
             return torch.add(sums.new_full((), -1), (2 * sums).sigmoid_(), alpha=2)
         return nn.functional.softplus(sums) if self.activation == "softplus" else getattr(sums, self.activation)()

@@ -26,6 +26,11 @@ class Rows:
     def total_weight(self) -> Float[Tensor, " #runs"]:
         return self.weight.sum(dim=1)
 
+    @cached_property
+    def scale(self) -> Float[Tensor, "#runs rows"]:
+        """The factor on each row's error."""
+        return self.weight.sqrt()
+
     def to(self, dtype: torch.dtype) -> "Rows":
         return Rows(self.inputs.to(dtype), self.targets.to(dtype), self.weight.to(dtype))
 

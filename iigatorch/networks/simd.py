@@ -130,7 +130,7 @@ def transpose_square(typing_context: Any, target: Any, target_stride: Any, sourc
             return builder.bitcast(builder.gep(first, [builder.mul(stride, stride.type(place))]), vector.as_pointer())
 
         vector, lanes, picks = _DOUBLE.ir, range(DOUBLE_LANES), ir.VectorType(ir.IntType(32), DOUBLE_LANES)
-        rows = [builder.load(row(*values[2:], place), align=8) for place in lanes]
+        rows = [builder.load(row(values[2], values[3], place), align=8) for place in lanes]
         # Each round swaps one bit of an entry's row with the same bit of its column.
         for bit in (1, 2, 4):
             rows = [
@@ -142,7 +142,7 @@ def transpose_square(typing_context: Any, target: Any, target_stride: Any, sourc
                 for i in lanes
             ]
         for place in lanes:
-            builder.store(rows[place], row(*values[:2], place), align=8)
+            builder.store(rows[place], row(values[0], values[1], place), align=8)
         return context.get_dummy_value()
 
     return types.none(target, types.intp, source, types.intp), generate

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from jaxtyping import Float
@@ -48,9 +49,14 @@ class Search:
     def dim(self) -> int:
         return len(self.lower)
 
-    @property
+    @cached_property
     def width(self) -> Float[Tensor, " dim"]:
         return self.upper - self.lower
+
+    @cached_property
+    def diagonal(self) -> Float[Tensor, ""]:
+        """The length of the box's."""
+        return self.in_units(self.width).norm()
 
     @property
     def progress(self) -> float:

@@ -45,7 +45,7 @@ class IGA(GA):
 
         Two uniform points lie about |width|/√6 apart, so a radius tied to that acts in any dimension.
         """
-        return search.in_units(search.width).norm() * (self.similarity_radius / math.sqrt(6))
+        return search.diagonal * (self.similarity_radius / math.sqrt(6))
 
     def concentration(self, search: Search, fitness: Scores, band: tuple[float, float] | None) -> Scores:
         """Eq. 7-9."""

@@ -97,15 +97,14 @@ def rescaled_fitness(loss: Scores) -> Scores:
 
 def selection_weights(relative_fitness: Scores, concentration: Scores, alpha: float, beta: float) -> Scores:
     """Roulette weights that trade fitness against crowding (eq. 10)."""
-    return alpha * concentration * (1 - relative_fitness) + beta * relative_fitness
+    return torch.addcmul(beta * relative_fitness, concentration, 1 - relative_fitness, value=alpha)
 
 
 def adaptive_factor(fitness: Scores, progress: float) -> Float[Tensor, "runs population"]:
     """What eq. 11 and 12 multiply a probability by. It jumps at the average, as printed."""
-    lowest, highest = fitness.amin(dim=1, keepdim=True), fitness.amax(dim=1, keepdim=True)
+    lowest, highest = fitness.aminmax(dim=1, keepdim=True)
     average = fitness.mean(dim=1, keepdim=True).clamp(lowest, highest)
-    above = math.pi / 2 + (fitness - average) / (highest - average).clamp(min=operators.TINY)
-    below = math.pi / 2 * (average - fitness) / (average - lowest).clamp(min=operators.TINY)
-    # With no spread both fractions are 0/0. Reading that as zero would freeze the population for good.
-    angle = torch.where((fitness > average) | (average == lowest), above, below)
-    return (1 - progress) * angle.sin()
+    is_above = fitness > average
+    share = (fitness - average) / (torch.where(is_above, highest, lowest) - average)
+    # sin(π/2 + x) is cos x. With no spread the share is 0/0, and reading that as zero would freeze the population.
+    return (1 - progress) * torch.where(is_above, share.cos(), (math.pi / 2 * share).sin()).nan_to_num_(1.0)

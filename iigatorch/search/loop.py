@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from iigatorch.core.devices import moved
 from iigatorch.core.errors import InputError
 from iigatorch.core.monitor import CURVE, Monitor, Tensors, prefixed, section
 from iigatorch.search import operators
@@ -72,7 +73,7 @@ def run_search(algorithm: Algorithm, loss: Loss, search: Search, monitor: Monito
     if saved:
         search.generation = int(saved["generation"])
         search.random.set_state(saved["random"])
-        search.state, curves = section("state.", saved), section(CURVE, saved)
+        search.state, curves = moved((section("state.", saved), section(CURVE, saved)), candidates.device)
         search.state.setdefault("scored", scored + spent[search.generation])
     else:
         search.state["scored"] = scored

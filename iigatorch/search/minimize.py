@@ -4,9 +4,10 @@ import dataclasses
 import re
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from iigatorch.core.devices import Device, choose_device
+from iigatorch.core.devices import Device, choose_device, limited_threads
 from iigatorch.core.errors import InputError, listing, warn
 from iigatorch.core.limits import require_memory, search_bytes
 from iigatorch.core.monitor import Monitor
@@ -23,6 +24,7 @@ SMALL_SEARCH: dict[str, Any] = {"population": 12, "generations": 5}
 _DEVICE_COMPLAINT = re.compile(r"same device|Tensor\.cpu\(\)|expected device|is on c|should be the same")
 
 
+@limited_threads()
 def minimize(
     loss: Loss,
     dim: int,
@@ -50,7 +52,8 @@ def minimize(
     dim, runs = checked("dim", dim, int, at_least=1), checked("runs", runs, int, at_least=1)
     algorithm = resized(optimizer, population=population, generations=generations, evaluations=evaluations)
     require_memory(search_bytes(runs, algorithm.population, algorithm.generations, dim))
-    where = choose_device(device)
+    # Nothing is known of what the loss costs, and it may hold tensors on the GPU.
+    where = choose_device("cuda" if device == "auto" and torch.cuda.is_available() else device)
     box = as_box(bounds, dim)
     search = Search(
         box.lower.to(where),

@@ -1,5 +1,6 @@
 """Operators that several algorithms share. Each acts on all runs at once and never reads a value on the host."""
 
+import functools
 from collections.abc import Iterator
 
 import torch
@@ -23,9 +24,9 @@ def fitness_of(loss: Scores) -> Scores:
 
     Where losses are negative they are first shifted so that the best becomes its own magnitude.
     """
-    best, epsilon = loss.amin(dim=1, keepdim=True), negligible(loss)
-    shifted = loss - 2 * best.clamp(max=0) + epsilon
-    return ((best.abs() + epsilon) / shifted).nan_to_num_(nan=0.0).float()
+    best = loss.amin(dim=1, keepdim=True)
+    magnitude = best.abs() + negligible(loss)
+    return (magnitude / (loss - best + magnitude)).nan_to_num_(nan=0.0).float()
 
 
 def finite_mean(loss: Scores) -> Float[Tensor, " runs"]:
@@ -33,32 +34,22 @@ def finite_mean(loss: Scores) -> Float[Tensor, " runs"]:
 
 
 def take(population: Float[Tensor, "runs population dim"], index: Int[Tensor, "runs count"]) -> Tensor:
-    """Whole candidates by index. One flat row copy is much faster than `gather`."""
-    return population.flatten(0, 1).index_select(0, _flat(index, population)).view(*index.shape, -1)
-
-
-def put(
-    population: Float[Tensor, "runs population dim"],
-    index: Int[Tensor, "runs count"],
-    candidates: Float[Tensor, "runs count dim"],
-) -> None:
-    population.view(-1, population.shape[2]).index_copy_(0, _flat(index, population), candidates.flatten(0, 1))
-
-
-def _flat(index: Tensor, population: Tensor) -> Tensor:
+    """Whole candidates by index. On a CPU, one flat row copy is much faster than `gather`."""
+    if population.device.type != "cpu":
+        return population.gather(1, index[..., None].expand(-1, -1, population.shape[2]))
     runs, size, _ = population.shape
-    return (index + torch.arange(0, runs * size, size, device=index.device)[:, None]).flatten()
+    rows = (index + torch.arange(0, runs * size, size)[:, None]).flatten()
+    return population.flatten(0, 1).index_select(0, rows).view(*index.shape, -1)
 
 
 def roulette(weights: Scores, count: int, random: RandomSource) -> Int[Tensor, "runs count"]:
     """Draws with replacement, in proportion to weight. A zero weight is never drawn unless all are zero."""
-    largest = weights.amax(dim=1, keepdim=True)
-    shares = torch.where(largest > 0, weights / largest, 1.0)
+    shares = (weights / weights.amax(dim=1, keepdim=True)).nan_to_num_(1.0)
     if shares.device.type == "cpu":
         edges = shares.cumsum(dim=1)
     else:
         # A GPU adds in no fixed order, which only integers forgive.
-        edges = (shares * 2.0**40).ceil().long().cumsum(dim=1).to(shares.dtype)
+        edges = (shares * 2.0**40).ceil().cumsum(dim=1, dtype=torch.long).to(shares.dtype)
     # Pointers lie in (0, total], so each lands on a rising edge.
     return torch.searchsorted(edges, (1 - random.uniform(len(weights), count)) * edges[:, -1:])
 
@@ -93,11 +84,18 @@ def mutate(
     mutates = search.random.uniform(runs, size) < probability
     draws, exponent = search.random.uniform(runs, 3, size, count, coarse=True), (1 - search.progress) ** decay
     place, side, length = draws.unbind(dim=1)
-    first = torch.arange(count, device=candidates.device)
-    genes = (place * ((dim - first + count - 1) // count)).long().mul_(count).add_(first).clamp_(max=dim - 1)
-    bound = torch.cat([search.lower, search.upper]).take(genes + dim * (side < 0.5))
+    first, members = _residue_classes(dim, count, candidates.device)
+    genes = first.add((place * members).long(), alpha=count).clamp_(max=dim - 1)
+    bound = torch.where(side < 0.5, search.upper.take(genes), search.lower.take(genes))
     step = (1 - length**exponent) * mutates[..., None]
     return candidates.scatter_(2, genes, torch.lerp(candidates.gather(2, genes), bound, step))
+
+
+@functools.lru_cache(maxsize=8)
+def _residue_classes(dim: int, count: int, device: torch.device) -> tuple[Int[Tensor, " count"], Int[Tensor, " count"]]:
+    """The first gene of each, and the number of its genes."""
+    first = torch.arange(count, device=device)
+    return first, (dim - first + count - 1) // count
 
 
 def keep_elite(search: Search, children: Population, loss: Scores, count: int) -> None:
@@ -105,7 +103,7 @@ def keep_elite(search: Search, children: Population, loss: Scores, count: int) -
     if search.generation and count:
         elite_loss, elite = search.state["loss"].topk(count, dim=1, largest=False)
         worst = loss.topk(count, dim=1).indices
-        put(children, worst, take(search.state["population"], elite))
+        children.scatter_(1, worst[..., None].expand(-1, -1, search.dim), take(search.state["population"], elite))
         loss = loss.scatter(1, worst, elite_loss)
     search.state.update(population=children, loss=loss)
 
@@ -133,16 +131,16 @@ def concentration(
     band: tuple[float, float] | None,
 ) -> Scores:
     """The share of the population within `radius` of each antibody and, given a band (ρ, λ), of like fitness."""
-    crowding = torch.empty_like(fitness)
+    shares = []
     for block, squares in squared_distances(population):
         # Each condition is a margin that is positive when it fails; float passes are faster than boolean ones.
-        margin = squares.sub_(radius.square())
+        margin = squares.addcmul_(radius, radius, value=-1)
         if band is not None:
             own, others = fitness[:, block, None], fitness[:, None]
             torch.maximum(margin, band[0] * others - own, out=margin)
-            torch.maximum(margin, own - band[1] * others, out=margin)
-        crowding[:, block] = margin.le_(0).mean(dim=2)
-    return crowding
+            torch.maximum(margin, own.sub(others, alpha=band[1]), out=margin)
+        shares.append(margin.le_(0).mean(dim=2))
+    return shares[0] if len(shares) == 1 else torch.cat(shares, dim=1)
 
 
 def has_neighbour(values: Scores, gap: float) -> Bool[Tensor, "runs population"]:

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from iigatorch.core.devices import Device, choose_device
+from iigatorch.core.devices import Device, choose_device, limited_threads
 from iigatorch.core.errors import InputError, listing, warn
 from iigatorch.core.randomness import seed_from
 from iigatorch.core.settings import build, named
@@ -28,6 +28,7 @@ from iigatorch.tabular.families import TrainingRows
 from iigatorch.tabular.regressor_state import RegressorState, encoded_inputs
 from iigatorch.tabular.schema import REGRESSOR
 from iigatorch.tabular.stack_design import QUICK_BAYESIAN, RegressorSettings, StackFit
+from iigatorch.training.recipe import Recipe
 
 # In cross-validation some rows always lie just outside the range; only those this share of it beyond are named.
 _RANGE_MARGIN = 0.5
@@ -90,7 +91,8 @@ class Regressor(RegressorMixin, BaseEstimator, Storable, Exportable):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "Regressor":
         """`y` is [rows] or [rows, targets]. Only the ratios of the weights matter. A fit that fails leaves no model."""
         try:
-            self._fit(X, y, sample_weight)
+            with limited_threads():
+                self._fit(X, y, sample_weight)
         except BaseException:
             for name in [name for name in vars(self) if name.endswith("_")]:
                 delattr(self, name)
@@ -119,9 +121,8 @@ class Regressor(RegressorMixin, BaseEstimator, Storable, Exportable):
         encoding = Encoding.fit(table, list(table.columns))
         encoding.warn_of_gaps(table)
         seed, device = seed_from(self.random_state), choose_device(self.device)
-        found = model.fit(
-            TrainingRows(encoded_inputs(encoding, table), targets, weight), optimizer, tuner, seed, device
-        )
+        recipe = Recipe(optimizer, tuner, chooses_devices=self.device == "auto")
+        found = model.fit(TrainingRows(encoded_inputs(encoding, table), targets, weight), recipe, seed, device)
         _warn_of_wild_values(found, encoding, table.index, targets)
         self.fits_, self.relevance_ = found.fits, found.relevance
         # A generator cannot be stored, and has moved on by now.

@@ -10,10 +10,8 @@ from jaxtyping import Bool, Int
 from iigatorch.core.settings import setting
 from iigatorch.features.skew import Logs
 from iigatorch.finetune import Bayesian
-from iigatorch.finetune.base import FineTuner
 from iigatorch.finetune.bayesian import ON_SCALED_ROWS
 from iigatorch.networks.mlp import MLP
-from iigatorch.search.base import Algorithm
 from iigatorch.tabular.families import TrainingRows, Transform
 from iigatorch.tabular.rounds import Entry, as_group, train_in_rounds, train_one
 from iigatorch.tabular.selection.relevance import FEWEST_ROWS, ByColumn, Relevance, relevance
@@ -64,18 +62,14 @@ class RegressorSettings(ModelSettings):
     outliers: bool = setting(True, "Discount odd targets, and limit wild inputs.")
     never_negative: bool | None = setting(None, "null follows the `never_negative` of the command.")
 
-    def fit(
-        self, given: TrainingRows, optimizer: Algorithm, finetune: FineTuner, seed: int, device: torch.device
-    ) -> StackFit:
+    def fit(self, given: TrainingRows, recipe: Recipe, seed: int, device: torch.device) -> StackFit:
         rows, places = _distinct_rows(given)
         if self.recipe == "paper":
             hidden = MLPSettings.hidden if self.hidden == "auto" else self.hidden
             assert isinstance(hidden, int)
             runs, network = self.runs or _PAPER_RUNS, MLP(rows.inputs.shape[1], (hidden,))
             transforms = _transforms(rows, by_range=True) * runs
-            family, held_out, fit = train_one(
-                Entry(network, Recipe(optimizer, finetune), transforms), rows, seed, device
-            )
+            family, held_out, fit = train_one(Entry(network, recipe, transforms), rows, seed, device)
             stack = stacked(
                 [Group([family], held_out, runs, np.ones(rows.targets.shape[1]))],
                 rows,
@@ -92,7 +86,7 @@ class RegressorSettings(ModelSettings):
             is_odd[~is_odd] = is_also_odd
             rows = _without(tamed, is_odd)
             found, steps = self._first_look(rows, seed, device)
-        groups, fits = self._trained(rows, found, Recipe(optimizer, finetune, fuses_search=False), seed, device)
+        groups, fits = self._trained(rows, found, replace(recipe, fuses_search=False), seed, device)
         stack = stacked([*groups, steps], rows, equal_weights=False, never_negative=self.never_negative)
         stack = replace(
             stack,

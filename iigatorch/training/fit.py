@@ -28,6 +28,8 @@ class Fit:
     """How the search computed its loss."""
     network: Network
     state: Tensors
+    devices: dict[str, str]
+    """Where the search and the fine-tuning ran."""
     flat_output: bool = False
 
     def __repr__(self) -> str:

@@ -1,16 +1,19 @@
 """The papers' recipe: a search picks the starting weights and a fine-tuner finishes the job."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from iigatorch.core.devices import Work, moved, quickest
 from iigatorch.core.errors import InputError
 from iigatorch.core.limits import require_memory, search_bytes
 from iigatorch.core.monitor import Monitor, Tensors
 from iigatorch.core.randomness import RandomSource
 from iigatorch.core.settings import SettingError, Settings, setting
 from iigatorch.finetune.base import FineTuner
+from iigatorch.finetune.lm import LM
 from iigatorch.finetune.loop import Tuning
 from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.finetune.pruning import Alive, Pruning, trainable_weights
@@ -27,6 +30,8 @@ Bounds = float | tuple[float, ...] | None
 _WIDEST_BOUND = 1e6
 # In plain torch, finding the copies among fewer candidates costs more than scoring them.
 _FEWEST_FOR_SKIPPING = 32
+# For the choice of a device: the operators of the torch forms, and the epochs after which most runs have stopped.
+_GENERATION_LAUNCHES, _EPOCH_LAUNCHES, _USUAL_EPOCHS = 130, 200, 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +55,8 @@ class Recipe:
     """False leaves the search to torch, where it is too small to repay compiling."""
     start: Weights | None = None
     """Weights that join each run's first population."""
+    chooses_devices: bool = False
+    """Whether the search and the fine-tuning each go to the device that is quickest for their size."""
 
     def fit(
         self,
@@ -84,10 +91,35 @@ class Recipe:
         validation: Rows | None,
         alive: Alive | None,
     ) -> Fit:
-        found, route = self.search(problem, runs, random, monitor, alive)
-        state, curves = self.tune(problem, found.best, monitor, validation, alive)
+        home, devices = random.device, self.devices(problem, runs, random.device)
+
+        def sent(stage: str, *parts: Any) -> Any:
+            return parts if devices[stage] == home else moved(parts, devices[stage])
+
+        searched, units = sent("search", problem, alive)
+        found, route = self.search(searched, runs, random.on(devices["search"]), monitor, units)
+        tuned, winners, held_out, units = sent("finetune", problem, found.best.to(home), validation, alive)
+        state, curves = self.tune(tuned, winners, monitor, held_out, units)
+        if set(devices.values()) != {home}:
+            found, state, curves = moved((found, state, curves), home)
         state |= {"loss": state["sse"] / problem.count, "attempts": torch.ones_like(state["epoch"])}
-        return Fit(found, curves, route, problem.network, state)
+        return Fit(found, curves, route, problem.network, state, {stage: str(own) for stage, own in devices.items()})
+
+    def devices(self, problem: NetworkProblem, runs: int, home: torch.device) -> dict[str, torch.device]:
+        """For each stage."""
+        if not self.chooses_devices:
+            return {"search": home, "finetune": home}
+        size, residuals = problem.network.size, len(problem.rows) * problem.network.topology[-1]
+        generations, evaluations = self.optimizer.plan(self.optimizer.population)
+        epochs = min(self.finetune.epoch_limit, _USUAL_EPOCHS)
+        # A Gram matrix is symmetric, and gradient descent has none.
+        per_entry = min(size, residuals) // 2 if isinstance(self.finetune, LM) else 3
+        stages = {
+            "search": Work(generations * _GENERATION_LAUNCHES, runs * evaluations * size * residuals),
+            "finetune": Work(epochs * _EPOCH_LAUNCHES, runs * epochs * size * residuals * per_entry, is_double=True),
+        }
+        found = {stage: quickest(work) for stage, work in stages.items()}
+        return {stage: home if device.type == home.type else device for stage, device in found.items()}
 
     def search(
         self, problem: NetworkProblem, runs: int, random: RandomSource, monitor: Monitor, alive: Alive | None = None
@@ -111,7 +143,7 @@ class Recipe:
         search = Search(
             lower, upper, runs, random, initial, fused=route == "fused", is_box_binding=is_binding, skips_copies=skips
         )
-        search.start = None if self.start is None else self.start[:, None]
+        search.start = None if self.start is None else self.start[:, None].to(random.device)
         return run_search(self.optimizer, loss, search, monitor), route
 
     def tune(

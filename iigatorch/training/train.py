@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
-from iigatorch.core.devices import Device, choose_device
+from iigatorch.core.devices import Device, choose_device, limited_threads
 from iigatorch.core.errors import InputError
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import RandomSource
@@ -27,6 +27,7 @@ from iigatorch.training.models import MLPSettings
 from iigatorch.training.recipe import Bounds, Recipe, Restarts
 
 
+@limited_threads()
 def train(
     X: Any,
     y: Any,
@@ -62,7 +63,8 @@ def train(
         validation: Rows of the same form that are held out, for early stopping, restarts and "auto".
         bounds: The search keeps every weight within ± this number, or within (lower, upper).
     """
-    runs, where = checked("runs", runs, int, at_least=1), choose_device(device)
+    runs, is_auto = checked("runs", runs, int, at_least=1), device == "auto"
+    where = choose_device(X.device if is_auto and isinstance(X, Tensor) and X.is_cuda else device)
     recipe = Recipe(
         resized(optimizer, population=population, generations=generations, evaluations=evaluations),
         named("finetune", finetune, FINE_TUNERS, FineTuner),  # type: ignore[type-abstract]
@@ -70,6 +72,7 @@ def train(
         checked("restarts", restarts, Restarts | None),
         checked("kernel", kernel, Kernel),
         checked("bounds", bounds, Bounds),
+        chooses_devices=is_auto,
     )
     rows, held_out, flat_output = as_rows(X, y, mask, validation, runs, where)
     random, monitor = RandomSource(seed, where), Monitor()

@@ -10,6 +10,7 @@ from support import QUICK, cli
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from iigatorch import InputError
+from iigatorch.cli import sweep_jobs
 from iigatorch.commands.train import batch
 from iigatorch.core.devices import limited_threads
 from iigatorch.core.processes import in_processes
@@ -69,3 +70,49 @@ def test_a_fork_hands_back_its_results_and_its_faults():
         in_processes(lambda items: 1 / items[0], [1, 0], 2)
     with pytest.raises(InputError, match="died"):
         in_processes(lambda items: items[0] and os._exit(1), [0, 1], 2)
+
+
+@pytest.fixture
+def executed(monkeypatch):
+    """The folders of the jobs that run. Ctrl-C comes as the second begins."""
+    folders, execute = [], sweep_jobs.execute
+
+    def interrupting(command, job, *rest):
+        folders.append(Path(job.output_dir).name)
+        if len(folders) == 2:
+            raise KeyboardInterrupt
+        return execute(command, job, *rest)
+
+    monkeypatch.setattr(sweep_jobs, "execute", interrupting)
+    with limited_threads(1):
+        yield folders
+
+
+@pytest.mark.parametrize("replaces", [False, True])
+def test_an_interrupted_sweep_goes_on_with_the_rest(executed, replaces):
+    sweep = ["train", "-m", *QUICK, "seed=1,2,3", *["output_dir=out", "overwrite=true"] * replaces]
+    if replaces:
+        executed += "..."
+        cli("train", "-m", *QUICK, "seed=7,8,9", "output_dir=out")
+        executed.clear()
+    stopped = cli(*sweep)
+    folder = Path(stopped.err.split("output_dir=")[1].strip())
+    assert stopped.status == 130
+    assert (folder / "0" / "model.safetensors").exists()
+    again = ["train", "-m", *QUICK, f"output_dir={folder}"]
+    assert cli(*again, "seed=1,2,3").fails_with("interrupted run", "resume=true")
+    assert cli(*again, "seed=1,2,4", "resume=true").fails_with("another run", "settings")
+    assert cli(*again, "seed=1,2,3", "resume=true").status == 0
+    assert executed == ["0", "1", "1", "2"]
+    cli("train", "-m", *QUICK, "seed=1,2,3", "output_dir=whole")
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "sweep.csv"), pd.read_csv("whole/sweep.csv"))
+    assert not list(folder.rglob("*checkpoint*"))
+
+
+def test_a_resumed_sweep_repeats_the_jobs_whose_table_has_changed(executed, steel):
+    steel.to_csv("table.csv", index=False)
+    sweep = ["train", "-m", "table.csv", "data.target=steel_sales", *QUICK, "seed=1,2", "output_dir=out"]
+    cli(*sweep)
+    steel[1:].to_csv("table.csv", index=False)
+    assert cli(*sweep, "resume=true").status == 0
+    assert executed == ["0", "1", "0", "1"]

@@ -1,15 +1,26 @@
 """Whole commands and fits on a pretend GPU. This finds misplaced tensors; it says nothing of a real one's numbers."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from fake_cuda import FakeCuda
 from support import CASES, QUICK, cli
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from iigatorch import InputError, Regressor, load, minimize, train
-from iigatorch.finetune import LM
-from iigatorch.search import ALGORITHMS
+from iigatorch.core import devices
+from iigatorch.core.monitor import Monitor
+from iigatorch.core.randomness import RandomSource
+from iigatorch.finetune import LM, Bayesian
+from iigatorch.finetune.loop import STEPS_PER_CHECK, Tuning
+from iigatorch.finetune.problem import NetworkProblem
+from iigatorch.networks.mlp import MLP
+from iigatorch.networks.rows import Rows
+from iigatorch.search import ALGORITHMS, IIGA
+from iigatorch.training.recipe import Recipe
 
 
 @pytest.fixture
@@ -50,19 +61,19 @@ def test_the_pretend_gpu_enforces_cudas_rules(gpu):
     ],
 )
 def test_training_stays_on_the_gpu_and_sums_in_a_fixed_order(gpu, words):
-    assert cli(words[0], *QUICK, *words[1:]).status == 0
+    assert cli(words[0], *QUICK, *words[1:], "device=cuda").status == 0
     assert gpu.calls > 1000
     assert not gpu.unordered
 
 
 def test_a_sweep_runs_on_the_gpu(gpu):
-    assert cli("train", "-m", *QUICK, "seed=1,2").status == 0
+    assert cli("train", "-m", *QUICK, "seed=1,2", "device=cuda").status == 0
     assert gpu.calls > 1000
 
 
 @pytest.mark.parametrize("case", ["promo_yes_no", "panel_new", "closed_sundays", "outlier"])
 def test_a_forecast_on_the_gpu_opens_on_the_cpu(gpu, case):
-    result = cli("forecast", CASES / f"{case}.csv", "backtests=1", "members=4", "kernel_search=none")
+    result = cli("forecast", CASES / f"{case}.csv", "backtests=1", "members=4", "kernel_search=none", "device=cuda")
     assert result.status == 0, result.err
     calls, path = gpu.calls, result.folder / "model.safetensors"
     on_cpu = load(path, device="cpu").predict()["forecast"]
@@ -77,7 +88,9 @@ def test_a_shared_search_and_the_pooled_network_run_on_the_gpu(gpu):
     random, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=40)
     table = pd.DataFrame({"shop": np.repeat(list("abcd"), 40), "t": np.tile(days, 4), "x": random.normal(size=160)})
     table.assign(y=random.poisson(20, 160)).to_csv("sales.csv", index=False)
-    result = cli("forecast", "sales.csv", "data.target=y", "data.series=shop", "backtests=1", "kernel_search=none")
+    result = cli(
+        "forecast", "sales.csv", "data.target=y", "data.series=shop", "backtests=1", "kernel_search=none", "device=cuda"
+    )
     calls, on_cpu = gpu.calls, load(result.folder / "model.safetensors", device="cpu")
     np.testing.assert_allclose(on_cpu.predict()["forecast"], result.csv("forecast")["forecast"], rtol=1e-5)
     assert on_cpu.state_.blend is not None
@@ -87,7 +100,7 @@ def test_a_shared_search_and_the_pooled_network_run_on_the_gpu(gpu):
 @pytest.mark.parametrize("finetune", ["bayesian", LM(epochs=5)])
 def test_a_regressor_fits_on_the_gpu(gpu, finetune):
     X = np.random.default_rng(0).normal(size=(40, 3))
-    assert Regressor(runs=1, finetune=finetune).fit(X, X[:, 0]).score(X, X[:, 0]) > 0.9
+    assert Regressor(runs=1, finetune=finetune, device="cuda").fit(X, X[:, 0]).score(X, X[:, 0]) > 0.9
     assert gpu.calls > 1000
     assert not gpu.unordered
 
@@ -105,3 +118,68 @@ def test_a_loss_for_the_cpu_is_told_what_to_pass(gpu, loss):
         minimize(loss, 2, generations=1)
     assert minimize(loss, 2, generations=1, device="cpu").loss < 0
     assert minimize(lambda x: loss(x.cpu()), 2, generations=1, start=[0, 0]).loss.is_cuda
+
+
+def test_auto_leaves_small_jobs_and_forecasts_on_the_cpu(gpu):
+    result = cli("train", *QUICK)
+    assert result.metrics["devices"] == {"search": "cpu", "finetune": "cpu"}
+    assert cli("forecast", CASES / "closed_sundays.csv", "backtests=1", "kernel_search=none").status == 0
+    assert gpu.calls == 0
+
+
+@pytest.mark.parametrize(
+    ("rows", "optimizer", "expected"),
+    [(18, "iiga", "cpu cpu"), (1000, "iiga", "cpu cpu"), (100_000, "none", "cpu cuda"), (100_000, "iiga", "cuda cuda")],
+)
+def test_auto_chooses_each_stages_device_by_its_size(gpu, rows, optimizer, expected):
+    problem = NetworkProblem(
+        MLP(8, (10,)), Rows(torch.empty(1, rows, 8), torch.empty(1, rows, 1), torch.empty(1, rows))
+    )
+    with devices.limited_threads(1):
+        found = Recipe(ALGORITHMS[optimizer](), LM(), chooses_devices=True).devices(problem, 20, devices.CPU)
+    assert " ".join(map(str, found.values())) == expected
+
+
+@pytest.mark.parametrize("stage", ["search", "finetune"])
+def test_a_stage_on_the_gpu_comes_home_and_can_be_resumed(gpu, monkeypatch, stage):
+    chosen = {False: "search", True: "finetune"}
+    monkeypatch.setattr(
+        "iigatorch.training.recipe.quickest",
+        lambda work: torch.device("cuda" if chosen[work.is_double] == stage else "cpu"),
+    )
+    words = ["train", *QUICK, "data.validation=0.2", "checkpoint_seconds=0"]
+    whole = cli(*words)
+    assert whole.metrics["devices"] == {"search": "cpu", "finetune": "cpu"} | {stage: "cuda"}
+    assert "on cuda" in (whole.folder / "report.html").read_text(encoding="utf-8")
+    assert gpu.calls > 100
+    with mock.patch("iigatorch.commands.train.job.train_report", side_effect=KeyboardInterrupt):
+        assert cli(*words, "output_dir=out").status == 130
+    pd.testing.assert_frame_equal(cli(*words, "output_dir=out", "resume=true").csv(), whole.csv())
+
+
+class Launches(TorchDispatchMode):
+    """Counts the operators that compute: all but views and bare allocations."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operator, types, arguments=(), options=None):
+        self.count += not (operator.is_view or "view" in operator.__name__ or "empty" in operator.__name__)
+        return operator(*arguments, **(options or {}))
+
+
+@pytest.mark.parametrize("count", [18, 200])
+def test_a_generation_and_an_epoch_launch_few_operators(count):
+    """On the meta device, which takes a GPU's paths."""
+    meta = torch.device("meta")
+    rows = Rows(*(torch.empty(1, count, *width, device=meta, dtype=torch.float64) for width in ([8], [1], [])))
+    problem, launches = NetworkProblem(MLP(8, (10,)), rows), {}
+    for generations in (1, 2, 3):
+        with Launches() as launches[generations]:
+            Recipe(IIGA(generations=generations), Bayesian()).search(problem, 4, RandomSource(0, meta), Monitor())
+    assert 50 < launches[3].count - launches[2].count <= 128
+
+    tuning, runs = Tuning(Bayesian(), problem), torch.arange(4, device=meta)
+    state, curves = tuning.start(torch.empty(4, 101, device=meta, dtype=torch.float64))
+    with Launches() as steps:
+        tuning.advance(state, curves, runs)
+    assert 50 < steps.count / STEPS_PER_CHECK <= 200

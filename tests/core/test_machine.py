@@ -41,6 +41,21 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     assert printed(program, OMP_NUM_THREADS="2") == "True"
 
 
+@posix
+def test_threads_keep_within_the_affinity():
+    program = """
+import os, torch
+from iigatorch import minimize
+from iigatorch.core.devices import thread_count
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+torch.set_num_threads(8)
+inside = []
+minimize(lambda x: inside.append(torch.get_num_threads()) or x.sum(dim=2), 2, generations=0)
+print(thread_count(), *inside, torch.get_num_threads())
+"""
+    assert printed(program) == "1 1 8"
+
+
 def test_the_cache_follows_shared_sources_and_survives_damage():
     shutil.copytree(ROOT / "iigatorch", "iigatorch", ignore=shutil.ignore_patterns("__pycache__"))
     Path("probe.py").write_text("""

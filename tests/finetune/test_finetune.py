@@ -12,6 +12,7 @@ from iigatorch import train
 from iigatorch.core import blocks
 from iigatorch.core.monitor import Monitor
 from iigatorch.finetune import FINE_TUNERS, LM, Bayesian, GradientDescent, Pruning
+from iigatorch.finetune.lm import Objective
 from iigatorch.finetune.loop import Tuning
 from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.finetune.systems import RowSystem, WeightSystem, system_from
@@ -259,7 +260,8 @@ def test_the_damping_keeps_its_range_whatever_the_noise(uniform, beta):
 
     def after_one_step(beta):
         state = LM().start(problem, start) | {"mu": torch.tensor([0.5 * beta]).double()}
-        found = LM()._descend(problem, problem.linearise(start), state, 0 * start, torch.tensor([beta]).double(), 9)
+        objective = Objective.at(problem, problem.linearise(start), state, 0 * start, torch.tensor([beta]).double())
+        found, _ = LM()._descend(objective, state, 9)
         return found["weights"], found["mu"] / beta
 
     torch.testing.assert_close(after_one_step(beta), after_one_step(1.0))

@@ -95,7 +95,7 @@ class CompareJob(RecipeJob):
             fits = {}
             for method in self._with_baselines():
                 optimizer = replace(method.optimizer, evaluations=budget)
-                recipe = Recipe(optimizer, method.finetune, method.pruning, self.restarts, self.kernel, self.bounds)
+                recipe = replace(self.recipe, optimizer=optimizer, finetune=method.finetune, pruning=method.pruning)
                 if self.budget == "scored":
                     recipe = self._scoring(budget, recipe, prepared, network, device)
                 started = time.perf_counter()

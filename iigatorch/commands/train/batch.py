@@ -76,7 +76,7 @@ def _train_together(jobs: Sequence[TrainJob]) -> list[Monitor]:
     problem, entries = NetworkProblem(network, rows), first.runs * network.size * len(rows)
     evaluations = max(job.optimizer.plan(job.optimizer.population)[1] for job in jobs)
     jobs = jobs[: min(_MOST_ENTRIES // entries, _MOST_SEARCHING // (entries * evaluations))]
-    if len(jobs) < 2:
+    if len(jobs) < 2 or any(set(job.recipe.devices(problem, job.runs, device).values()) != {device} for job in jobs):
         return []
     monitors, tuned, winners = [_Finished() for _ in jobs], _Finished(), []
     # A fused search costs the same for each run in any batch, so each job keeps its own.

@@ -42,15 +42,18 @@ def with_saved_defaults(tuner: FineTuner, path: Path) -> FineTuner:
     })  # fmt: skip
 
 
+def began_on_a_gpu(path: Path) -> bool:
+    """Up to release 0.2.0, `auto` ran all of a job on any GPU. Such a run goes on there."""
+    return path.exists() and container.unpack(path)[1].get("device") == "cuda"
+
+
 class Checkpoints(Monitor):
     """Saves now and then. Inside `with`, Ctrl-C saves at the end of the current step and stops."""
 
-    def __init__(
-        self, path: Path, identity: dict[str, Any], seconds: float, device: torch.device, resume: bool
-    ) -> None:
+    def __init__(self, path: Path, identity: dict[str, Any], seconds: float, resume: bool) -> None:
         self._path, self._identity, self._seconds = path, flattened(identity), seconds
         saved = read_checkpoint(path, self._identity) if resume else {}
-        self._saved = {name: torch.tensor(array, device=device) for name, array in saved.items()}
+        self._saved = {name: torch.tensor(array) for name, array in saved.items()}
         self._loop, self._due = -1, time.monotonic() + seconds
         self._interrupted = False
         self._previous_handler: Any = None

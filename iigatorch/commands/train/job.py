@@ -11,7 +11,7 @@ from iigatorch.commands.folder import CHECKPOINT, RunFolder
 from iigatorch.commands.job import Outcome, ResumableJob
 from iigatorch.commands.predictions import prediction_table
 from iigatorch.commands.recipe_job import RecipeJob
-from iigatorch.commands.train.checkpoints import Checkpoints, with_saved_defaults
+from iigatorch.commands.train.checkpoints import Checkpoints, began_on_a_gpu, with_saved_defaults
 from iigatorch.commands.train.report import train_figures, train_report
 from iigatorch.commands.train.trainers import train_networks, train_regressor
 from iigatorch.core.devices import choose_device
@@ -32,6 +32,8 @@ class TrainJob(ResumableJob, RecipeJob):
     def run(self, folder: RunFolder, progress: Monitor) -> Outcome:
         if self.resume and (tuner := with_saved_defaults(self.finetune, folder.path / CHECKPOINT)) != self.finetune:
             return replace(self, finetune=tuner).run(folder, progress)
+        if self.resume and self.device == "auto" and began_on_a_gpu(folder.path / CHECKPOINT):
+            return replace(self, device="cuda").run(folder, progress)
         device, settings = choose_device(self.device), self.record()
         data = split(self.data.read(), self.data)
         # Whatever is wrong with the table shows before a folder is made for the result.
@@ -41,11 +43,11 @@ class TrainJob(ResumableJob, RecipeJob):
                 trained = train_regressor(self, self.model, prepared, dashboard)
             else:
                 identity = settings | {"the table": data.fingerprint(), "device": device.type}
-                saver = Checkpoints(folder.path / CHECKPOINT, identity, self.checkpoint_seconds, device, self.resume)
+                saver = Checkpoints(folder.path / CHECKPOINT, identity, self.checkpoint_seconds, self.resume)
                 with saver:
                     random = RandomSource(self.seed, device)
                     trained = train_networks(self, prepared, random, Monitors(progress, saver), dashboard)
-            metrics: dict[str, Any] = trained.metrics | {"device": str(device), "seed": self.seed}
+            metrics: dict[str, Any] = trained.metrics | {"seed": self.seed}
             metrics |= {"drivers": prepared.encoding.names, "grey_degrees": prepared.degrees}
             metrics |= _accuracy(data, trained.runs, prepared.encoding.matrix(data.frame))
             if trained.inclusion:

@@ -128,13 +128,14 @@ def _training_notes(job: RecipeJob, metrics: dict[str, Any]) -> list[str]:
         f"{counted(metrics['rows']['train'], 'row')}, from {listing(metrics['drivers'], 10)}.",
         f"{type(job.optimizer).__name__}: {counted(metrics['evaluations'], 'evaluation')} per run, "
         f"{metrics['scored']:,.0f} of them scored, by the "
-        f"{_KERNELS[metrics['kernel']]} kernel on {metrics['device']}.",
+        f"{_KERNELS[metrics['kernel']]} kernel on {metrics['devices']['search']}.",
     ]
     if job.finetune.epoch_limit:
         effective = "" if np.isnan(gamma) else f", γ = {gamma:.1f}"
         notes.append(
             f"{type(job.finetune).__name__}: "
-            f"{metrics['epochs']['mean']:.0f} epochs on average{effective}. Stopped by: {stops}."
+            f"{metrics['epochs']['mean']:.0f} epochs on average{effective}, on {metrics['device']}. "
+            f"Stopped by: {stops}."
         )
     if dropped := [name for name in metrics["grey_degrees"] if name not in metrics["drivers"]]:
         notes.insert(1, f"Grey relational analysis left out {listing(dropped)}.")

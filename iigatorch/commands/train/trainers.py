@@ -95,6 +95,8 @@ def _training_metrics(fit: Fit) -> dict[str, Any]:
         "topology": list(fit.topology),
         "runs": len(fit.weights),
         "kernel": fit.kernel,
+        "device": fit.devices["finetune"],
+        "devices": fit.devices,
         "evaluations": fit.evaluations,
         "scored": float((fit.scored / fit.attempts).mean()),
         "loss": {name: float(loss.mean()) for name, loss in losses.items() if loss is not None},

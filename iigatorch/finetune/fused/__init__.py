@@ -1,1 +1,1 @@
-"""LM and Bayesian regularisation of an MLP in compiled code, for the CPU. Numba is slow to import, so import this late."""
+"""LM and Bayesian regularisation of an MLP in compiled code, for the CPU."""

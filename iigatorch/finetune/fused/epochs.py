@@ -66,8 +66,8 @@ class Runs(NamedTuple):
     failures: Counts
     group: Int[np.ndarray, "runs weights"]
     trainable: Weights
-    count: ByRun
-    validation_count: ByRun
+    residuals: ByRun
+    validation_residuals: ByRun
 
 
 class Curves(NamedTuple):
@@ -105,23 +105,27 @@ def advance_runs(
                 largest = larger(largest, room.curvature[weight])
             largest = largest if largest > 0 else 1.0
             if rule.is_bayesian:
-                _estimate(rule, runs, run, size, count, largest / runs.count[run], room)
+                _estimate(rule, runs, run, size, count, largest / runs.residuals[run], room)
             elif runs.mu[run] != runs.mu[run]:
                 runs.mu[run] = lm.FIRST_DAMPING * largest
             before, after = _descend(wiring, columns, rule, runs, run, count, largest, room)
             if rule.is_bayesian:
-                _check_convergence(rule, runs, run, gamma, before - after <= rule.tolerance * after, epoch)
+                _check_convergence(rule, runs, run, gamma, before <= (1 + rule.tolerance) * after, epoch)
             if rule.is_validated:
                 sse = linearise(wiring, held_out, run, weights, 0, held_out_room)
-                _validate(rule, runs, run, size, sse / runs.validation_count[run], runs.epoch[run] - epoch)
-            _finish_step(rule, runs, run, size, curves)
+                _validate(rule, runs, run, size, sse / runs.validation_residuals[run], runs.epoch[run] - epoch)
+            if not runs.stop[run]:
+                is_reached = runs.sse[run] <= rule.goal * runs.residuals[run]
+                runs.stop[run] = _GOAL if is_reached else _EPOCHS if runs.epoch[run] >= rule.epochs else 0
+            if runs.epoch[run] > epoch:
+                _record(rule, runs, run, size, curves)
 
 
 @inner()
 def _estimate(rule: Any, runs: Any, run: int, size: int, count: int, unit: float, room: Any) -> None:
     """`Bayesian.step` up to the descent, with `_estimate`, `_prior_variance` and `_noise_variance`."""
     weights, decay, group = runs.weights + run * size, runs.decay + run * size, runs.group + run * size
-    determined, squares, shares, rows = room.result, room.first, room.second, runs.count[run]
+    determined, squares, shares, rows = room.result, room.first, room.second, runs.residuals[run]
     for i in range(size):
         room.diagonal[i] = decay[i] = decay[i] if decay[i] == decay[i] else bayesian.FIRST_DECAY * unit
         squares[i] = shares[i] = 0.0
@@ -170,9 +174,9 @@ def _descend(
         value += room.pull[i] * weights[i]
         magnitude += room.curvature[i] * weights[i] * weights[i]
     if rule.min_gradient < 0:
-        is_done = value <= lm.ROUNDING * lm.ROUNDING * magnitude
+        is_done = not rule.is_bayesian and value <= lm.ROUNDING * lm.ROUNDING * magnitude
     else:
-        is_done = 2 * math.sqrt(dot(gradient, gradient, size)) < rule.min_gradient * runs.count[run]
+        is_done = 2 * math.sqrt(dot(gradient, gradient, size)) < rule.min_gradient * runs.residuals[run]
     stop = _GRADIENT if is_done else 0
     for _ in range(rule.tries):
         if stop:
@@ -198,9 +202,11 @@ def _descend(
                 is_flat &= gradient[i] * gradient[i] <= limit * (room.curvature[i] + decay[i])
             stop = _GRADIENT if is_flat else _DAMPING if rule.mu_max < 0 else 0
         if not stop:
-            runs.mu[run] *= rule.mu_increase
             highest = lm.DAMPING_RANGE[1] * largest * beta if rule.mu_max < 0 else rule.mu_max
-            stop = 0 if runs.mu[run] <= highest else _DAMPING
+            if runs.mu[run] * rule.mu_increase <= highest:
+                runs.mu[run] *= rule.mu_increase
+            else:
+                stop = _DAMPING
     runs.stop[run] = stop
     return value, value
 
@@ -233,18 +239,14 @@ def _validate(rule: Any, runs: Any, run: int, size: int, loss: float, stepped: i
 
 
 @inner()
-def _finish_step(rule: Any, runs: Any, run: int, size: int, curves: Any) -> None:
-    """`Tuning._check_limits` and `_record`."""
-    if not runs.stop[run]:
-        is_reached = runs.sse[run] <= rule.goal * runs.count[run]
-        runs.stop[run] = _GOAL if is_reached else _EPOCHS if runs.epoch[run] >= rule.epochs else 0
+def _record(rule: Any, runs: Any, run: int, size: int, curves: Any) -> None:
+    """`Tuning._curves`"""
     log_decay, at = 0.0, run * (rule.epochs + 1) + runs.epoch[run]
     for i in range(size if rule.is_bayesian else 0):
         log_decay += math.log(runs.decay[run * size + i])
     values = (
-        runs.sse[run] / runs.count[run], runs.validation_loss[run], runs.mu[run], runs.gamma[run],
+        runs.sse[run] / runs.residuals[run], runs.validation_loss[run], runs.mu[run], runs.gamma[run],
         math.exp(log_decay / size) * runs.beta[run], runs.beta[run],
     )  # fmt: skip
     for place in range(len(values)):
-        if curves[place][at] != curves[place][at]:
-            curves[place][at] = values[place]
+        curves[place][at] = values[place]

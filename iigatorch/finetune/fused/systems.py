@@ -6,9 +6,9 @@ Only the active weights, those that are trainable, enter a system.
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from jaxtyping import Float, Int
 
+from iigatorch.core.devices import thread_count
 from iigatorch.finetune.fused.algebra import ADD, SET, dot, eliminate, multiply, padded, stride_for
 from iigatorch.finetune.fused.jacobian import Columns, Wiring, linearise_chunk
 from iigatorch.networks.compiling import inner
@@ -48,7 +48,7 @@ class Room(NamedTuple):
     wide: int
     tall: int
     broad: int
-    """The strides of matrices with a column for each residual of a chunk, for each weight, and for both sides of a system."""
+    """Strides: for a chunk's residuals, for the weights, and for both sides of a system."""
     residuals: int
     """Of a run, if they are fewer than the weights. Otherwise 0."""
 
@@ -72,7 +72,7 @@ class Room(NamedTuple):
 
 
 def threads_for(runs: int, multiplications: int) -> int:
-    return min(runs, torch.get_num_threads()) if multiplications > _WORTH_A_THREAD else 1
+    return min(runs, thread_count()) if multiplications > _WORTH_A_THREAD else 1
 
 
 @inner()

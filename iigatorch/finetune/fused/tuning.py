@@ -36,8 +36,8 @@ class FusedEpochs:
         self._rooms: list[tuple[Room, Room]] = []
         self._fixed = {
             "trainable": np.full((runs, size), 1.0 if problem.trainable is None else problem.trainable.numpy(), float),
-            "count": np.full(runs, problem.count.numpy()),
-            "validation_count": np.full(runs, 1.0 if validation is None else validation.count.numpy()),
+            "residuals": np.full(runs, problem.count.numpy()),
+            "validation_residuals": np.full(runs, 1.0 if validation is None else validation.count.numpy()),
         }
 
     def __call__(self, state: Tensors, curves: Tensors, running: int) -> Tensors:

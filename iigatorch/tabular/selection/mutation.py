@@ -39,8 +39,11 @@ def first_antibodies(table: Table, population: int, random: RandomSource) -> Ant
 
 
 def mutated(table: Table, clones: Antibodies, random: RandomSource) -> Antibodies:
-    """A clone keeps its parent's weights, and gains, loses or swaps a column, connects one to the hidden units or
-    disconnects it, or restarts a hidden unit. Columns that match its residuals are likelier to come, and those that do little to go."""
+    """A clone keeps its parent's weights and makes one move. It gains, loses or swaps a column, connects one to the
+    hidden units or disconnects it, or restarts a hidden unit.
+
+    Columns that match its residuals are likelier to come, and those that do little to go.
+    """
     runs, population, _ = clones.columns.shape
     clones, pioneer = _with_half_a_pair(table, clones, random)
     has_pioneer = pioneer.any(dim=2, keepdim=True)

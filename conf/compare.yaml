@@ -3,7 +3,7 @@ defaults:
   - features: grey
   - model: mlp
   - optimizer: iiga
-  - finetune: lm_to_goal
+  - finetune: bayesian
   - _self_
   - experiment: null
 

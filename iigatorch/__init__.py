@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from iigatorch.forecasting.forecaster import Forecaster
     from iigatorch.loading import load
     from iigatorch.search.minimize import minimize
+    from iigatorch.search.pareto import pareto
     from iigatorch.tables.read import read_table, shipped_table
+    from iigatorch.tabular.optimum.search import best_inputs
     from iigatorch.tabular.regressor import Regressor
     from iigatorch.training.train import train
 
@@ -20,8 +22,10 @@ __all__ = [
     "Forecaster",
     "InputError",
     "Regressor",
+    "best_inputs",
     "load",
     "minimize",
+    "pareto",
     "read_table",
     "shipped_table",
     "train",
@@ -31,6 +35,8 @@ __all__ = [
 _HOMES = {
     "Forecaster": "iigatorch.forecasting.forecaster",
     "Regressor": "iigatorch.tabular.regressor",
+    "best_inputs": "iigatorch.tabular.optimum.search",
+    "pareto": "iigatorch.search.pareto",
     "load": "iigatorch.loading",
     "minimize": "iigatorch.search.minimize",
     "read_table": "iigatorch.tables.read",

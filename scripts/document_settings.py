@@ -9,6 +9,7 @@ from pathlib import Path
 from iigatorch.commands.compare.job import CompareJob
 from iigatorch.commands.forecast.job import ForecastJob
 from iigatorch.commands.job import FittingJob, Job
+from iigatorch.commands.optimize.job import OptimizeJob
 from iigatorch.commands.predict.job import PredictJob
 from iigatorch.commands.recipe_job import RecipeJob
 from iigatorch.commands.source import DataSource
@@ -38,9 +39,10 @@ def search_sections() -> list[tuple[str, str, type, type | None]]:
 # Heading, prefix of the keys, class, and the class whose keys stand under an earlier heading.
 SECTIONS = [
     ("Every command", "", Job, None),
-    ("Every command but `predict`", "", FittingJob, Job),
+    ("Every command that trains", "", FittingJob, Job),
     ("`forecast`", "", ForecastJob, FittingJob),
     ("`predict`", "", PredictJob, Job),
+    ("`optimize`", "", OptimizeJob, Job),
     ("`train`, `compare` and `reproduce`", "", RecipeJob, FittingJob),
     ("`train`", "", TrainJob, RecipeJob),
     ("`compare`", "", CompareJob, RecipeJob),

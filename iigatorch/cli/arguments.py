@@ -18,7 +18,17 @@ from urllib.parse import quote, unquote
 from iigatorch.core.errors import InputError
 
 GROUPS = ("data", "features", "model", "optimizer", "finetune", "experiment")
-_TEXT = {"output_dir", "model_path", "note", "holidays", "ray_address", "device"} | {
+_TEXT = {
+    "output_dir",
+    "model_path",
+    "note",
+    "holidays",
+    "ray_address",
+    "device",
+    "maximize",
+    "minimize",
+    "previous",
+} | {
     f"data.{key}"
     for key in (
         "path",
@@ -35,13 +45,15 @@ _TEXT = {"output_dir", "model_path", "note", "holidays", "ray_address", "device"
         "decimal",
     )
 }
-_LISTS = {"data.drivers", "data.categories", "methods", "scenarios"}
+_LISTS = {"data.drivers", "data.categories", "methods", "scenarios", "constraints", "integers"}
 _NAME_OR_LIST = {"data.target", "data.time", "data.series"}
 _FILE = re.compile(r"^[^-].*\.\w{2,8}$")
 _SHARES_OR_TIMES = {"data.test", "data.validation"}
 _GREY_KEYS = {"features", "features.select", "features.threshold", "features.rho", "features.normalise"}
 _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
-_ENCODED, _WHERE = "text%", "data.where"
+_ENCODED = "text%"
+# Each with an example.
+_MAPPINGS = {"data.where": "{status:paid,shop:[north,south]}", "ranges": "{time:[10,40]}", "fixed": "{machine:M2}"}
 _ITEM = r"""\s*(?:"[^"]*"|'[^']*'|\[[^\]]*\]|[^{}]*?)\s*"""
 _PAIR = re.compile(f"({_ITEM.format(':,')}):({_ITEM.format(',')})(?:,|$)")
 _OPTIONS = {"--config-dir": "config_dir", "-cd": "config_dir", "--config-name": "config_name", "-cn": "config_name"}
@@ -73,8 +85,8 @@ class Arguments:
     def _override(self, key: str, value: str) -> str:
         if key in GROUPS or key.startswith("hydra"):
             return f"{'++' * key.startswith('hydra.')}{key}={value}"
-        if key.startswith(_WHERE) and value != "null":
-            return f"++{_WHERE}={_protected_mapping(key, value)}"
+        if (mapping := next((own for own in _MAPPINGS if f"{key}.".startswith(f"{own}.")), None)) and value != "null":
+            return f"++{mapping}={_protected_mapping(mapping, key, value)}"
         is_flag = key == "data.count" and value.lower() in ("true", "false")
         if key in _TEXT | _LISTS | _SHARES_OR_TIMES and value != "null" and not is_flag:
             is_one = not self.sweep or key == "output_dir" or (key == "data.path" and Path(value).is_file())
@@ -97,6 +109,8 @@ def parse(command: str, words: Sequence[str]) -> Arguments:
             rest = rest[1:] if rest[:1] == ["job"] else rest
         elif key in _OPTIONS and (equals or rest):
             setattr(arguments, _OPTIONS[key], value if equals else rest.pop(0))
+        elif is_file and command == "optimize" and "model_path" not in arguments.typed:
+            arguments.typed["model_path"] = word
         elif is_file and "data.path" not in arguments.typed:
             arguments.typed["data.path"] = word
         elif is_file:
@@ -176,7 +190,9 @@ def _protected(key: str, value: str) -> str:
     if key in _SHARES_OR_TIMES and re.fullmatch(r"[-+.\de]+", value) and not re.match(r"\d{4}", value):
         return value
     is_list = _is_list_of_files(value) if key == "data.path" else key in _NAME_OR_LIST and bracketed and "," in value
-    if key in _TEXT and not is_list:
+    if key == "constraints" and not bracketed:
+        return f"[{_encoded(value)}]"
+    if key in _TEXT and not is_list and not (key in ("maximize", "minimize") and bracketed):
         return _encoded(value)
     inner = value[1:-1] if bracketed else value
     items = next(
@@ -185,14 +201,14 @@ def _protected(key: str, value: str) -> str:
     return f"[{','.join(_encoded(item.strip()) for item in items)}]"
 
 
-def _protected_mapping(key: str, value: str) -> str:
+def _protected_mapping(mapping: str, key: str, value: str) -> str:
     """From {status:paid,Shop name:[a,b]}, or from one value of data.where.status."""
-    if key != _WHERE:
-        pairs = [(key.removeprefix(f"{_WHERE}."), value)]
+    if key != mapping:
+        pairs = [(key.removeprefix(f"{mapping}."), value)]
     elif value.startswith("{") and value.endswith("}") and not _PAIR.sub("", value[1:-1]).strip():
         pairs = _PAIR.findall(value[1:-1])
     else:
-        raise InputError(f"{_WHERE} looks like '{_WHERE}={{status:paid,shop:[north,south]}}', quotes included.")
+        raise InputError(f"{mapping} looks like '{mapping}={_MAPPINGS[mapping]}', quotes included.")
     items = (
         f"{_ENCODED}{quote(_unquoted(name.strip()), safe='').replace('~', '%7E')}:"
         + (_protected("", own.strip()) if own.strip().startswith("[") else _encoded(own.strip()))

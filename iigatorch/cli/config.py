@@ -26,7 +26,7 @@ from iigatorch.finetune.base import FineTuner
 from iigatorch.persistence.migrations.format_1 import REGISTRY_NAMES
 from iigatorch.search import Algorithm
 
-_GROUPS_OF = {"forecast": ("data", "optimizer"), "predict": ("data",)}
+_GROUPS_OF = {"forecast": ("data", "optimizer"), "predict": ("data",), "optimize": ()}
 
 
 @contextlib.contextmanager

@@ -14,10 +14,11 @@ Usage: iigatorch COMMAND [key=value ...]
   forecast    Forecast the next periods of a table, with ranges and a backtest
   train       Train networks that predict one column from the others
   predict     Use a saved model on new rows
+  optimize    Find the inputs at which a trained model predicts the best result
   compare     Compare search algorithms fairly on one table
   reproduce   Rebuild the steel paper's tables and figures
 
-Each runs on a shipped table until you name your own:
+Most run on a shipped table until you name your own:
 
   iigatorch forecast
   iigatorch forecast sales.xlsx
@@ -76,7 +77,7 @@ Search for starting weights, fine-tune them, and test on held-out rows.
 Usage: iigatorch train [-m] [key=value ...]
 
 {_DATA}\
-  data.test=0.2       A share of the rows, or times such as [2017,2018]
+  data.test=0.2       A share of the rows, times such as [2017,2018], or rows
   data.lags=15        Also predict from the target's last 15 values
   features=NAME       Choose the drivers: all, evolve, grey or components
   optimizer=NAME      {_SEARCHES.lstrip()}
@@ -85,7 +86,7 @@ Usage: iigatorch train [-m] [key=value ...]
                       regressor, an ensemble that aims at accuracy
   experiment=NAME     A paper's settings: paper, coal, inventory or industry
   runs=20  seed=0  device=auto
-  resume=true         Continue the interrupted run in output_dir
+  resume=true         Continue the interrupted run or sweep in output_dir
   -m                  Sweep over values with commas, and rank the results
 {_COMMON}
 Examples:
@@ -106,6 +107,24 @@ Usage: iigatorch predict model_path=FILE [FILE ...] [key=value ...]
 {_COMMON}
 Example:
   iigatorch predict model_path=out/model.safetensors data.path=plan.csv
+""",
+    "optimize": f"""\
+Find the inputs at which a model from `train` predicts the best result.
+
+Usage: iigatorch optimize model_path=FILE maximize=NAME [key=value ...]
+
+  maximize=NAME       A target, or a list; minimize=NAME likewise. Several
+                      objectives give a front of the best trade-offs
+  constraints=[...]   Such as ["a + b + c = 1","cost <= 40"]
+  integers=[A,B]      Inputs that are whole numbers
+  ranges={{A:[1,5]}}    In place of an input's training range
+  fixed={{A:x}}         Inputs that have one value
+  caution=2           Deviations by which a prediction is taken to be worse
+{_COMMON}
+Put quotes round a setting with spaces, brackets or braces.
+
+Example:
+  iigatorch optimize model_path=fit/model.safetensors maximize=yield
 """,
     "compare": f"""\
 Compare methods on the same splits and seeds, at the same number of loss

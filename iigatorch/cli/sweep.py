@@ -35,7 +35,7 @@ def run_sweep(hydra: Any, arguments: Arguments) -> int:
     _check_any_job(name, job_overrides, arguments)
     inputs = [typed.get("data.path", ""), *arguments.own_configs]
     axes = _axes_of_map(swept)
-    results = ("sweep.csv", "multirun.yaml", *(_HEAT_MAP if axes else ()))
+    results = ("sweep.csv", *["multirun.yaml"] * (not is_resumed), *(_HEAT_MAP if axes else ()))
     with RunFolder(output_dir, "sweep", overwrite, is_resumed, results=results, inputs=inputs) as sweep:
         folder, (earlier, had_map) = sweep.path, _earlier_sweep(sweep.path)
         with resumable(sweep, job_overrides, is_resumed):

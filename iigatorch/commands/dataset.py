@@ -1,6 +1,8 @@
 """A table in time order, split into training, validation and test rows."""
 
 import hashlib
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,12 +11,22 @@ from jaxtyping import Float
 
 from iigatorch.commands.source import DataSource, Table
 from iigatorch.commands.window import windowed
-from iigatorch.core.errors import InputError, listing, warn
+from iigatorch.core.errors import InputError, listing, note, quoted, warn
 from iigatorch.evaluation.splits import Mask, fold, hold_out
 from iigatorch.series.times import axis_values, labels
 from iigatorch.tables.frames import as_target
 
 _FEWEST_TRAINING_ROWS = 3
+_USUAL_TEST_SHARE = 0.2
+# So many rows without times are a small experiment, which can spare none for a test.
+_SMALL_EXPERIMENT = range(8, 51)
+# A target with at most so many values, all whole and each seen often, may be classes.
+_MOST_CLASSES, _ROWS_PER_CLASS = 6, 5
+_RUN_NUMBER = re.compile(
+    r"((std|standard|run|test|trial|exp|expt|experiment|sample|s|sl|sr)[\s_.-]*)+(order|no|nr|num|number|id|#)?\.?|"
+    r"order|no\.?|nr\.?|id|#|index|row|unnamed: 0|.*[试实]验号|序号|编号",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -65,25 +77,28 @@ def split(table: Table, source: DataSource, index: int = 0, folds: int | None = 
     """Split 0 is the one that the settings name. Later ones test the block of times before the last one's, or
     where the test rows are not the latest, as many random rows. With `folds`, each split tests another part."""
     table = _in_time_order(windowed(table, source.lags) if source.lags else table)
+    table = table if source.drivers else _without_run_numbers(table)
     times = None if table.time is None else table.frame[table.time]
     actual = np.column_stack([as_target(table.frame[name]) for name in table.targets])
     known = ~np.isnan(actual).any(axis=1)
     if (gaps := ~known & (np.arange(len(known)) < len(known) - known[::-1].argmax())).any():
         warn(f"Rows without a target are predicted but not trained on: {listing(table.frame.index[gaps])}.")
-    seed, day_first = source.split_seed + index, source.day_first
-    test = (
-        fold(index, folds, known, times, source.split_seed)
-        if folds
-        else hold_out("data.test", source.test, known, times, seed, day_first)
-    )
+    _warn_of_classes(table.targets, actual[known])
+    seed = source.split_seed + index
+
+    def held(key: str, wanted: float | Sequence[object], among: Mask, order: pd.Series | None) -> Mask:
+        return hold_out(key, wanted, among, order, seed, source.day_first, table.frame.index)
+
+    wanted = _USUAL_TEST_SHARE if source.test is None else source.test
+    test = fold(index, folds, known, times, source.split_seed) if folds else held("data.test", wanted, known, times)
     index *= not folds
-    if index and times is not None and isinstance(source.test, float):
+    if index and times is not None and isinstance(wanted, float):
         periods, block = np.unique(axis_values(times)[known]), times[test].nunique()
         known &= np.isin(axis_values(times), periods[: max(0, len(periods) - index * block)])
-        test = hold_out("data.test", block / max(block, times[known].nunique()), known, times, seed, day_first)
-    elif index and times is not None:
-        test = hold_out("data.test", test.sum() / known.sum(), known, None, seed, day_first)
-    validation = hold_out("data.validation", source.validation, known & ~test, times, seed, day_first)
+        test = held("data.test", block / max(block, times[known].nunique()), known, times)
+    elif index and not isinstance(wanted, float):
+        test = held("data.test", test.sum() / known.sum(), known, None)
+    validation = held("data.validation", source.validation, known & ~test, times)
     training = known & ~test & ~validation
     if table.window is not None:
         # A row whose window holds a held-out value would bring that value into training.
@@ -101,6 +116,39 @@ def split(table: Table, source: DataSource, index: int = 0, folds: int | None = 
                 f'The target "{name}" is {values[0]:g} in every training row, so there is nothing to learn.'
             )
     return Dataset(table, actual, training, validation, test)
+
+
+def is_small_experiment(table: Table, source: DataSource) -> bool:
+    """Unless the settings say which rows to test on, it is then cross-validated."""
+    rows = len(table.frame.dropna(subset=table.targets))
+    return source.test is None and table.time is None and not source.lags and rows in _SMALL_EXPERIMENT
+
+
+def _without_run_numbers(table: Table) -> Table:
+    """Columns that have a name like Run or No., and another whole number or text in each row."""
+
+    def counts_rows(column: pd.Series) -> bool:
+        is_whole = column.dtype.kind in "iuf" and not (column % 1).any() and np.ptp(column) < 2 * len(column)
+        return column.is_unique and (is_whole or column.dtype.kind == "O")
+
+    found = [
+        name for name in table.drivers if _RUN_NUMBER.fullmatch(str(name).strip()) and counts_rows(table.frame[name])
+    ]
+    if not found or len(found) == len(table.drivers):
+        return table
+    note(f"Left out because they only number the rows: {quoted(found)}. To use one, name it in data.drivers.")
+    return replace(table, drivers=[name for name in table.drivers if name not in found])
+
+
+def _warn_of_classes(targets: Sequence[str], actual: Float[np.ndarray, "rows targets"]) -> None:
+    for name, values in zip(targets, actual.T, strict=True):
+        levels = np.unique(values)
+        is_few = 1 < len(levels) <= min(_MOST_CLASSES, len(values) / _ROWS_PER_CLASS)
+        if is_few and not (levels % 1).any():
+            warn(
+                f'"{name}" is always one of {listing(map("{:g}".format, levels))}, which look like classes. They are '
+                "fitted as amounts, so if they are labels, the errors mean nothing. Classification is not offered."
+            )
 
 
 def _in_time_order(table: Table) -> Table:

@@ -1,4 +1,4 @@
-"""What a report says about the drivers."""
+"""What a forecast's report says about the drivers."""
 
 from collections.abc import Sequence
 
@@ -14,9 +14,7 @@ _CAUTION = "These are patterns in the history, and prove no cause."
 _CLEAR_SHARE = 0.15
 
 
-def effects_section(
-    amounts: Amounts, target: str, effects: pd.DataFrame, alike: Sequence[str], in_terminal: bool = True
-) -> Section:
+def effects_section(amounts: Amounts, target: str, effects: pd.DataFrame, alike: Sequence[str]) -> Section:
     """`alike` are the drivers that move together."""
     clear, rows = effects[effects["direction"] != "unclear"], []
     for row in clear.itertuples():
@@ -28,7 +26,7 @@ def effects_section(
     notes = _unclear(effects["driver"][effects["direction"] == "unclear"])
     if len(alike) > 1:
         notes.insert(0, f"These move together, so their effects cannot be told apart: {listing(alike, 12)}.")
-    return _section(shown, notes, in_terminal)
+    return _section(shown, notes)
 
 
 def many_effects_section(amounts: Amounts, target: str, effects: pd.DataFrame) -> Section:
@@ -42,7 +40,7 @@ def many_effects_section(amounts: Amounts, target: str, effects: pd.DataFrame) -
         "Series that rise with it": counts["up"],
         "Series that fall": counts["down"],
     }).loc[counts.index[is_clear]]  # fmt: skip
-    return _section(shown.rename_axis("Driver").reset_index(), _unclear(counts.index[~is_clear]), True)
+    return _section(shown.rename_axis("Driver").reset_index(), _unclear(counts.index[~is_clear]))
 
 
 def clear_drivers(effects: pd.DataFrame) -> list[str]:
@@ -60,7 +58,7 @@ def _unclear(drivers: Sequence[str]) -> list[str]:
     return [f"No clear effect of its own: {listing(drivers, 12)}."] if len(drivers) else []
 
 
-def _section(shown: pd.DataFrame, notes: list[str], in_terminal: bool) -> Section:
+def _section(shown: pd.DataFrame, notes: list[str]) -> Section:
     if not len(shown):
-        return Section("Drivers", notes, in_terminal=in_terminal)
-    return Section("Drivers that matter", [*notes, _CAUTION], [shown], in_terminal=in_terminal)
+        return Section("Drivers", notes)
+    return Section("Drivers that matter", [*notes, _CAUTION], [shown])

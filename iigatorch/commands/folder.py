@@ -18,7 +18,10 @@ from iigatorch.core.files import unwritable, write_atomically
 CHECKPOINT = "checkpoint.safetensors"
 EVERY_RUN = ("config.yaml", "report.html", "metrics.json")
 # Release 0.2.0 did not write these, so a folder that worked with it may hold a user's file of the same name.
-_NEWER_FILES = ("history.csv", "lifts.csv", "reading.csv", "shifts.csv")
+_NEWER_FILES = re.compile(
+    r"(history|lifts|reading|shifts|importance|tracking)\.csv|formula\.txt|network\.m|"
+    r"((importance|responses|surface)(_\d+)?|(scatter|samples_\w+|error_histogram)_\d+)\.(png|pdf)"
+)
 _LOCK, _STAGED_LOGS = ".iigatorch.lock", ".tensorboard.part"
 # Release 0.1.0 did not list its files in metrics.json. These are the ones that each of its commands wrote, by a key
 # that only that command's metrics have.
@@ -95,7 +98,7 @@ class RunFolder:
     def beside_the_users(self, files: dict[str, bytes]) -> dict[str, bytes]:
         """Without the newer results whose name an input has, or a file that is no part of an earlier result."""
         kept, ours = dict(files), earlier_results(self.path)
-        for path in (self.path / name for name in _NEWER_FILES if name in files):
+        for path in (self.path / name for name in files if _NEWER_FILES.fullmatch(name)):
             if self._is_input(path) or (path.exists() and path not in ours):
                 warn(f"{path} is your own file, so the result with that name was not written.")
                 del kept[path.name]
@@ -139,7 +142,7 @@ class RunFolder:
             self._overwrite = self._holds_result
         if self._holds_result and not self._overwrite:
             raise InputError(f"{path} already holds a finished run. Choose another output_dir, or add overwrite=true.")
-        self._check_files(name for name in self._results if name not in _NEWER_FILES)
+        self._check_files(name for name in self._results if not _NEWER_FILES.fullmatch(name))
 
     def _check_files(self, names: Iterable[str]) -> None:
         for path in (self.path / name for name in names if (self.path / name).exists()):

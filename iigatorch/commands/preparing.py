@@ -21,6 +21,7 @@ from iigatorch.features.pipeline import Features, Pipeline, choose_drivers
 from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.networks.base import Network
 from iigatorch.networks.grey import GreyNetwork, grey_rows
+from iigatorch.networks.mlp import MLP, side_by_side
 from iigatorch.networks.rows import Rows
 from iigatorch.series.inference import infer_calendar
 from iigatorch.tabular.row_model import floored
@@ -60,17 +61,33 @@ class Prepared:
         rows, validation = self.training_and_validation(random.device)
         return recipe.fit(NetworkProblem(network, rows), runs, random, monitor, validation)
 
+    def fit_each_target(
+        self, network: Network, recipe: Recipe, runs: int, random: RandomSource, monitor: Monitor
+    ) -> Fit:
+        """Networks with one output: all the runs of the first target, then those of the next."""
+        assert isinstance(network, MLP)
+        rows, validation = (
+            own and replace(own, targets=own.targets[0].T.repeat_interleave(runs, dim=0)[..., None])
+            for own in self.training_and_validation(random.device)
+        )
+        assert rows is not None
+        problem = NetworkProblem(replace(network, outputs=1), rows)
+        return recipe.fit(problem, runs * network.outputs, random, monitor, validation)
+
     def model(self, fit: Fit, settings: dict[str, Any]) -> TableModel:
-        table = self.data.table
+        table, network, weights = self.data.table, fit.network, fit.weights
+        if isinstance(network, MLP) and network.outputs < len(table.targets):
+            network, weights = side_by_side(network, weights.unflatten(0, (len(table.targets), -1)))
         return self.make_model(
             targets=tuple(table.targets),
             time=table.time,
             series=table.series,
             target_scaling=self.target_scaling,
             never_negative=floored(self.data.actual[self.data.training], self.never_negative),
-            weights=fit.weights.cpu().numpy(),
+            weights=weights.cpu().numpy(),
             settings=settings,
-            **({} if isinstance(fit.network, GreyNetwork) else {"network": fit.network}),
+            observed=None,
+            **({} if isinstance(network, GreyNetwork) else {"network": network}),
         )
 
     def training_and_validation(self, device: torch.device) -> tuple[Rows, Rows | None]:

@@ -7,6 +7,7 @@ from iigatorch.commands.job import FittingJob
 from iigatorch.commands.preparing import Prepared, prepare
 from iigatorch.commands.source import DataSource
 from iigatorch.core.devices import choose_device
+from iigatorch.core.errors import listing, warn
 from iigatorch.core.settings import setting
 from iigatorch.features.pipeline import Features
 from iigatorch.finetune import Bayesian, Pruning
@@ -16,6 +17,7 @@ from iigatorch.search import IIGA, Algorithm
 from iigatorch.training.models import MLPSettings, ModelSettings
 from iigatorch.training.recipe import Bounds, Recipe, Restarts, as_interval
 
+_OVERFITTED = 2
 _INSIDE_NOTE = "The test rows lie inside the training period, so this measures interpolation, not forecasting."
 _WINDOW_NOTE = "Each test row is predicted from the true values before it, so these are errors one period ahead."
 
@@ -63,6 +65,15 @@ class RecipeJob(FittingJob):
     def recipe(self) -> Recipe:
         parts = (self.optimizer, self.finetune, self.pruning, self.restarts, self.kernel, self.bounds)
         return Recipe(*parts, chooses_devices=self.device == "auto")
+
+    def warn_of_overfitting(self, errors: dict[str, tuple[float, float]], linear: float) -> None:
+        """`errors` are each one's RMSE on the training and on the test rows."""
+        if overfitted := [name for name, (seen, new) in errors.items() if new > max(linear, _OVERFITTED * seen)]:
+            warn(
+                f"Overfitted: {listing(overfitted)}. The error is over {_OVERFITTED} times as large on the test rows "
+                "as on the training rows, and above a linear model's. Use finetune=bayesian, stop early with "
+                "data.validation=0.2, or take fewer hidden units. Test rows beyond the training range do this too."
+            )
 
     def caveats(self, data: Dataset) -> list[str]:
         leaks = self.features.components is not None and self.features.components_from == "all"

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import pandas as pd
 
-from iigatorch.core.errors import Choice, ChoiceAdvised, ChoiceNeeded, InputError, listing, quoted
+from iigatorch.core.errors import Choice, ChoiceAdvised, ChoiceNeeded, InputError, listing, note, quoted
 from iigatorch.core.settings import SettingError, setting
 from iigatorch.features.lags import lacking_lags
 from iigatorch.forecasting.data.panel import Panel
@@ -88,7 +88,11 @@ class DataSource(ReadOptions):
         None,
         "For `forecast`: a file of campaigns, fairs and closures, past and planned, with `event`, `from` and `to`.",
     )
-    test: float | tuple[str | int | float, ...] = setting(0.2, "Test rows: a list of times, or a share of the rows.")
+    test: float | tuple[str | int | float, ...] | None = setting(
+        None,
+        "Test rows: a share, or a list of times, or without times of row numbers. null is 0.2, or cross-validation for "
+        "a small experiment.",
+    )
     validation: float | tuple[str | int | float, ...] = setting(
         0.0, "Validation rows, given in the same way, out of the other rows."
     )
@@ -217,6 +221,12 @@ class DataSource(ReadOptions):
         The targets stand in for any of their lags that the file lacks.
         """
         sheet = self._open(text)
+        if sheet.names == [str(place + 1) for place in range(len(required))] and not set(required) & set(sheet.names):
+            note(
+                f"{sheet.source} has no header, so its columns were taken in the model's order: {quoted(required, 20)}."
+            )
+            sheet = self._open([own for own, name in zip(sheet.names, required, strict=True) if name in text])
+            return sheet.frame(sheet.names).set_axis(list(required), axis=1)
         if lacking_lags(required, targets, sheet.names):
             required = [*targets, *(name for name in required if not lacking_lags([name], targets, sheet.names))]
         present = [name for name in optional if matching_columns(name, sheet.names)]

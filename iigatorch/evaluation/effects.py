@@ -1,14 +1,12 @@
-"""The table of drivers' effects that forecasts and trained models share."""
+"""The table of drivers' effects of a forecast, and which drivers move together."""
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from iigatorch.evaluation.baselines import linear
-
 CLEAR_DEVIATIONS = 2
 """An effect is clear when it lies this many standard deviations from zero."""
-# Gives an exact copy of another column a huge deviation, where an inverse would not exist.
+# A direction in which the columns vary by a smaller share is rounding.
 _RIDGE = 1e-10
 # Of its variance. This is the usual limit of 10 on the variance inflation.
 _LEAST_OWN_SHARE = 0.1
@@ -25,13 +23,6 @@ def effects_table(drivers: np.ndarray, typical_change: ByDriver, effect: ByDrive
     return table.assign(direction=np.where(is_clear, np.where(effect > 0, "up", "down"), "unclear"))
 
 
-def variance_inflation(inputs: Float[np.ndarray, "rows drivers"]) -> ByDriver:
-    """1/(1 − R²) of each column on the others: the diagonal of the inverse of their correlation matrix."""
-    centred = inputs - inputs.mean(axis=0)
-    unit = centred / np.maximum(np.linalg.norm(centred, axis=0), np.finfo(float).tiny)
-    return np.linalg.inv(unit.T @ unit + _RIDGE * np.eye(inputs.shape[1])).diagonal()
-
-
 def alike_drivers(inputs: Float[np.ndarray, "rows columns"], owners: np.ndarray) -> list[str]:
     """The drivers that the others nearly determine. `owners` names each column's driver."""
     varies = np.ptp(inputs, axis=0) > 0
@@ -44,13 +35,3 @@ def alike_drivers(inputs: Float[np.ndarray, "rows columns"], owners: np.ndarray)
         if (np.square(residuals).sum(axis=0) < _LEAST_OWN_SHARE * np.square(own).sum(axis=0)).any():
             found.append(owner)
     return found
-
-
-def coefficient_deviations(inputs: Float[np.ndarray, "rows drivers"], target: Float[np.ndarray, " rows"]) -> ByDriver:
-    """The standard errors of least squares with an intercept; infinite where no degree of freedom is left."""
-    rows, columns = inputs.shape
-    if rows <= columns + 1:
-        return np.full(columns, np.inf)
-    residuals = target - linear(inputs, target, np.ones(rows, dtype=bool))
-    noise_variance = np.square(residuals).sum() / (rows - columns - 1)
-    return np.sqrt(noise_variance * variance_inflation(inputs) / (rows * inputs.var(axis=0)))

@@ -24,9 +24,18 @@ def fold(index: int, folds: int, among: Mask, times: pd.Series | None, seed: int
 
 
 def hold_out(
-    key: str, wanted: float | Sequence[object], among: Mask, times: pd.Series | None, seed: int, day_first: bool | None
+    key: str,
+    wanted: float | Sequence[object],
+    among: Mask,
+    times: pd.Series | None,
+    seed: int,
+    day_first: bool | None,
+    numbers: pd.Index,
 ) -> Mask:
-    """A share of the rows `among` (the latest, or without times a random one), or those at the listed times."""
+    """A share of the rows `among` (the latest, or without times a random one), or those at the listed times.
+
+    Without times, a list holds the rows' `numbers` in their file.
+    """
     if not isinstance(wanted, Sequence):
         order = np.random.default_rng(seed).permutation(len(among)) if times is None else axis_values(times)
         distinct = np.unique(order[among])
@@ -35,7 +44,13 @@ def hold_out(
     if not wanted:
         return np.zeros_like(among)
     if times is None:
-        raise InputError(f"{key} lists times, so data.time must name the time column. Or give a share, such as 0.2.")
+        listed = pd.to_numeric(pd.Series(list(wanted)), errors="coerce")
+        if absent := [row for row, found in zip(wanted, listed.isin(numbers[among]), strict=True) if not found]:
+            raise InputError(
+                f"{key} lists {listing(absent)}, but no usable row has such a number. They run from {numbers.min()} to "
+                f"{numbers.max()}, as in the file. To list times, data.time must name the time column."
+            )
+        return among & numbers.isin(listed)
     try:
         asked = pd.Index(axis_values(as_time(pd.Series([str(time) for time in wanted], name=key), day_first)))
     except InputError:

@@ -64,7 +64,9 @@ class Pipeline:
         return cls(encoding, components, Scaling.to_unit_range(values), degrees)
 
     def apply(self, table: pd.DataFrame) -> Matrix:
-        values = self.encoding.matrix(table)
+        return self.from_encoded(self.encoding.matrix(table))
+
+    def from_encoded(self, values: Matrix) -> Matrix:
         return self.scaling.apply(self.components.scores(values) if self.components else values)
 
     def as_affine(self) -> tuple[Matrix, np.ndarray]:

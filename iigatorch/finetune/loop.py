@@ -8,7 +8,7 @@ from jaxtyping import Bool
 from torch import Tensor
 
 from iigatorch.core import devices
-from iigatorch.core.monitor import CURVE, Monitor, Tensors, prefixed, section
+from iigatorch.core.monitor import CURVE, UNWATCHED, Monitor, Tensors, prefixed, section
 from iigatorch.finetune.base import FineTuner, Stop, halt
 from iigatorch.finetune.bayesian import Bayesian
 from iigatorch.finetune.lm import LM
@@ -51,6 +51,15 @@ class Tuning:
             monitor.advance(int(state["epoch"][runs].max()), snapshot)
         monitor.end(snapshot)
         return state | section("kept.", state), curves
+
+    def run_briefly(self, weights: Weights) -> Tensors:
+        """The state after a few epochs. A GPU is never looked at, so there rejected steps count too."""
+        if weights.device.type == "cpu":
+            return self.run(weights, UNWATCHED)[0]
+        (state, curves), runs = self.start(weights), torch.arange(len(weights), device=weights.device)
+        for _ in range(0, self.tuner.epoch_limit, STEPS_PER_CHECK):
+            state = self.advance(state, curves, runs)
+        return state
 
     def start(self, weights: Weights, alive: Alive | None = None) -> tuple[Tensors, Tensors]:
         state = self.tuner.start(self.problem, weights) | self.known

@@ -83,7 +83,7 @@ class NetworkProblem(Problem):
 
     def weight_system(self, weights: Weights) -> WeightSystem:
         if self.is_compiled:
-            from iigatorch.finetune.fused.gram import gradient_and_gram
+            from iigatorch.finetune.kernels.gram import gradient_and_gram
 
             return WeightSystem(*gradient_and_gram(self.network, self.rows, self.whitening, self.trainable, weights))
         blocks = self._blocks(weights)

@@ -1,6 +1,6 @@
 """The multilayer perceptron, with a hand-derived Jacobian."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Literal, NamedTuple
@@ -156,6 +156,24 @@ class MLP(Network):
             start = activations.new_ones(()) if self.activation == "tanh" else activations
             slope = torch.addcmul(start, activations, activations, value=-1)
         return slope if self.steepness == 1 else slope * self.steepness
+
+
+def side_by_side(
+    network: MLP, weights: Float[Tensor, "parts runs weights"]
+) -> tuple[MLP, Float[Tensor, "runs joined"]]:
+    """Networks on the same inputs as one, which has all their units and outputs and no weight between them."""
+    count = len(weights)
+    joined = replace(network, hidden=tuple(count * units for units in network.hidden), outputs=count * network.outputs)
+    flat = weights.new_zeros(weights.shape[1], joined.size)
+    whole = joined.unpack(flat)
+    for place, own in enumerate(map(network.unpack, weights)):
+        for depth, (matrix, bias) in enumerate(zip(own.matrices, own.biases, strict=True)):
+            into = whole.matrices[depth].chunk(count, dim=1)[place]
+            (into.chunk(count, dim=2)[place] if depth else into).copy_(matrix)
+            whole.biases[depth].chunk(count, dim=1)[place].copy_(bias)
+        if whole.linear is not None and own.linear is not None:
+            whole.linear.chunk(count, dim=1)[place].copy_(own.linear)
+    return joined, flat
 
 
 def _affine(matrix: Tensor, bias: Tensor, signal: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import io
 import logging
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -14,8 +14,11 @@ import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
+from iigatorch.core.errors import quoted, warn
 from iigatorch.core.formats import Amounts
 from iigatorch.core.processes import in_processes, process_count
 
@@ -32,6 +35,8 @@ _CHINESE_FONTS = (
 )
 # In inches: round the labels, of a digit, of a line of text, and of the last label beyond its axis.
 _MARGIN, _DIGIT_WIDTH, _LINE, _OVERHANG = 0.16, 0.086, 0.18, 0.3
+# So many fit into a legend's line below half a page.
+_LEGEND_CHARACTERS = 64
 _NUMBER = re.compile(r"[-+−\d.,e]*")
 
 
@@ -56,6 +61,8 @@ def _style() -> dict[Any, Any]:
         # Text stays text in a page, so the reader's own fonts draw any script.
         "svg.fonttype": "none",
         "svg.hashsalt": "iigatorch",
+        # Journals refuse Type 3 fonts.
+        "pdf.fonttype": 42,
         "axes.spines.top": False, "axes.spines.right": False, "axes.edgecolor": GREY, "axes.axisbelow": True,
         "axes.grid": True, "grid.color": "#e8ecf0", "axes.titlelocation": "left", "axes.titlesize": 10.5,
         "xtick.color": GREY, "ytick.color": GREY, "xtick.labelcolor": INK, "ytick.labelcolor": INK,
@@ -101,16 +108,41 @@ def estimate_margins(figure: Figure) -> None:
     """
     gaps = []
     for axes in figure.axes:
+        if axes.get_label() == "<colorbar>":
+            return
         labels = axes.yaxis.get_major_formatter().format_ticks(list(axes.yaxis.get_majorticklocs()))
         if figure.legends or not all(map(_NUMBER.fullmatch, labels)):
             return
         gaps.append(_MARGIN + _DIGIT_WIDTH * max(map(len, labels), default=0) + _LINE * bool(axes.get_ylabel()))
     (width, height), count = figure.get_size_inches(), len(gaps)
-    bottom = _MARGIN + _LINE * (1 + any(axes.get_xlabel() for axes in figure.axes))
+    legends = [-(-len(own.texts) // _legend_columns(own.texts)) for axes in figure.axes if (own := axes.get_legend())]
+    bottom = _MARGIN + _LINE * (
+        1 + any(axes.get_xlabel() for axes in figure.axes) + max(legends, default=0) + 0.3 * bool(legends)
+    )
     figure.set_layout_engine(None)
     for place, (axes, gap) in enumerate(zip(figure.axes, gaps, strict=True)):
         left, length = place / count + gap / width, 1 / count - (gap + _OVERHANG) / width
         axes.set_position((left, bottom / height, length, 1 - (bottom + _MARGIN + _LINE) / height))
+
+
+def legend_below(axes: Axes, handles: Sequence[Any] | None = None, labels: Sequence[str] | None = None) -> None:
+    """Under the axis' label, where it can hide no data. Set that label first."""
+    handles, labels = axes.get_legend_handles_labels() if handles is None else (handles, labels or [])
+    drop = ScaledTranslation(0, -_LINE * (1.3 + bool(axes.get_xlabel())), axes.figure.dpi_scale_trans)
+    axes.legend(
+        handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=axes.transAxes + drop,
+        ncols=_legend_columns(labels), fontsize=8, borderaxespad=0.2, columnspacing=1.2,
+    )  # fmt: skip
+
+
+def shared_legend(figure: Figure, axes: Axes) -> None:
+    """One panel's, for them all."""
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=8)
+
+
+def _legend_columns(labels: Sequence[Any]) -> int:
+    longest = max((len(own if isinstance(own, str) else own.get_text()) for own in labels), default=0)
+    return max(1, _LEGEND_CHARACTERS // (longest + 7))
 
 
 def short(text: object, most: int = 48) -> str:
@@ -150,20 +182,34 @@ def time_axis(axes: Axes, times: np.ndarray, ticks: int = 8) -> None:
         axes.ticklabel_format(axis="x", useOffset=False, style="plain")
 
 
-def to_png(figure: Figure, dpi: int = 150) -> bytes:
+def to_png(figure: Figure, dpi: int = 300) -> bytes:
     return _exported(figure, format="png", dpi=dpi, metadata={"Software": None}, pil_kwargs={"compress_level": 2})
 
 
 def figure_files(figures: Mapping[str, Figure]) -> dict[str, bytes]:
     def exported(kinds: list[str]) -> dict[str, bytes]:
         return {
-            f"{name}.{kind}": to_png(figure, dpi=200) if kind == "png" else _to_pdf(figure)
+            f"{name}.{kind}": to_png(figure) if kind == "png" else _to_pdf(figure)
             for name, figure in figures.items()
             for kind in kinds
         }
 
+    _warn_of_missing_glyphs(figures.values())
     shares = in_processes(exported, ["png", "pdf"], process_count())
     return dict(sorted(file for share in shares for file in share.items()))
+
+
+def _warn_of_missing_glyphs(figures: Iterable[Figure]) -> None:
+    """In a page the reader's own fonts draw the text, but a picture has only those of this machine."""
+    texts = {text.get_text() for figure in figures for text in figure.findobj(Text) if not text.get_text().isascii()}
+    with _styled():
+        paths = [font_manager.findfont(family) for family in _style()["font.family"]] if texts else []
+    known = {code for path in paths for code in font_manager.get_font(path).get_charmap()}
+    if boxed := sorted(text for text in texts if any(ord(own) not in known for own in text if own.isprintable())):
+        warn(
+            f"The PNG and PDF figures show boxes in {quoted(boxed, 3)}, because no font here has those characters. For "
+            "Chinese, Japanese or Korean, install Noto Sans CJK, and delete matplotlib's font cache."
+        )
 
 
 def _to_pdf(figure: Figure) -> bytes:

@@ -19,6 +19,7 @@ from iigatorch.reporting.figures import (
     PALETTE,
     chart,
     estimate_margins,
+    legend_below,
     log_scale,
     plain_numbers,
     short,
@@ -36,10 +37,11 @@ def fit_chart(
     predicted: Float[np.ndarray, "runs rows"],
     test: Bool[np.ndarray, " rows"],
     times: np.ndarray | None,
+    scatter: Mapping[str, tuple[ByRow, ByRow]],
 ) -> Figure:
     """Predicted against actual, and both over time where each row has its own time."""
-    with chart(1 if times is None else 2) as (figure, panels):
-        draw_scatter(panels[-1], target, actual, predicted.mean(axis=0), test)
+    with chart(1 if times is None else 2, height=3.9) as (figure, panels):
+        draw_scatter(panels[-1], target, scatter)
         if times is not None:
             shown = _thinned(len(actual))
             axes, times, actual, predicted, test = (
@@ -49,27 +51,42 @@ def fit_chart(
                 predicted[:, shown],
                 test[shown],
             )
-            axes.fill_between(times, predicted.min(axis=0), predicted.max(axis=0), color=BLUE, alpha=0.18, lw=0)
-            axes.plot(times, predicted.mean(axis=0), color=BLUE, label="predicted, with the range of the runs")
-            _points(axes, times, actual, test, "actual, ")
+            axes.fill_between(
+                times,
+                predicted.min(axis=0),
+                predicted.max(axis=0),
+                color=BLUE,
+                alpha=0.18,
+                lw=0,
+                label="range of the runs",
+            )
+            axes.plot(times, predicted.mean(axis=0), color=BLUE, label="predicted")
+            _points(axes, times, actual, test)
             axes.set_title(short(target))
             axes.margins(y=0.12)
             time_axis(axes, times, ticks=6)
             plain_numbers(axes.yaxis)
-            axes.legend(fontsize=8)
+            legend_below(axes)
         estimate_margins(figure)
     return figure
 
 
-def draw_scatter(axes: Axes, target: str, actual: ByRow, predicted: ByRow, test: Bool[np.ndarray, " rows"]) -> None:
-    shown, ends = _thinned(len(actual)), [np.nanmin(actual), np.nanmax(actual)]
+def draw_scatter(axes: Axes, target: str, parts: Mapping[str, tuple[ByRow, ByRow]]) -> None:
+    """Each part's actual and predicted values, under its label."""
+    ends = np.quantile(np.concatenate([actual for actual, _ in parts.values()]), [0, 1])
     axes.plot(ends, ends, color=GREY, lw=1)
-    _points(axes, actual[shown], predicted[shown], test[shown], "")
-    axes.set(xlabel=f"actual {short(target, 36)}", ylabel="predicted", title="Predicted against actual")
+    for (label, (actual, predicted)), colour, size in zip(parts.items(), (INK, ORANGE), (0.7, 1), strict=False):
+        shown = _thinned(len(actual))
+        axes.plot(
+            actual[shown], predicted[shown], "o", color=colour, ms=size * (5 if len(actual) < 100 else 2.5), label=label
+        )
+    axes.set(
+        xlabel=f"actual {short(target, 36)}", ylabel=f"predicted {short(target, 24)}", title="Predicted against actual"
+    )
     axes.xaxis.set_major_locator(MaxNLocator(5))
     plain_numbers(axes.xaxis)
     plain_numbers(axes.yaxis)
-    axes.legend(fontsize=8, loc="lower right")
+    legend_below(axes)
 
 
 def draw_samples(axes: Axes, target: str, part: str, actual: ByRow, predicted: ByRow) -> None:
@@ -80,7 +97,7 @@ def draw_samples(axes: Axes, target: str, part: str, actual: ByRow, predicted: B
     axes.set(xlabel="sample", ylabel=short(target, 36), title=f"The {_PARTS[part]} rows")
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     plain_numbers(axes.yaxis)
-    axes.legend(fontsize=8)
+    legend_below(axes)
 
 
 def draw_errors(axes: Axes, target: str, errors: Mapping[str, ByRow]) -> None:
@@ -95,7 +112,7 @@ def draw_errors(axes: Axes, target: str, errors: Mapping[str, ByRow]) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(6))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     plain_numbers(axes.xaxis)
-    axes.legend(fontsize=8)
+    legend_below(axes)
 
 
 def draw_inclusion(axes: Axes, shares: Mapping[str, float]) -> None:
@@ -107,12 +124,10 @@ def draw_inclusion(axes: Axes, shares: Mapping[str, float]) -> None:
 
 def curves_chart(methods: Mapping[str, TrainingCurves], by_fitness: bool = False) -> Figure:
     """The median and the middle half of the runs, through the search and then the fine-tuning."""
-    with chart(2, height=3.1 + 0.6 * (len(methods) > 1)) as (figure, (searching, tuning)):
+    with chart(2, height=3.3 + 0.2 * (len(methods) // 4)) as (figure, (searching, tuning)):
         draw_search(searching, methods, by_fitness, has_legend=False)
         draw_tuning(tuning, methods, has_legend=False)
-        if len(methods) > 1:
-            figure.legend(tuning.lines, _names(methods), loc="outside lower center", ncols=min(5, len(methods)))
-        estimate_margins(figure)
+        figure.legend(*_legend(tuning, methods), loc="outside lower center", ncols=4, fontsize=8)
     return figure
 
 
@@ -122,23 +137,23 @@ def draw_search(axes: Axes, methods: Mapping[str, TrainingCurves], by_fitness: b
         steps = np.arange(best.shape[1]) if by_fitness else curves.evaluations.numpy()
         _band(axes, steps, 1 / (1e-30 + best) if by_fitness else best, colour)
     if by_fitness:
-        axes.set(xlabel="generation", title="Search: best fitness, 1/E")
+        axes.set(xlabel="generation", ylabel="best fitness, 1/E", title="Search")
         axes.yaxis.set_major_formatter("{x:,.6g}")
     else:
-        axes.set(xlabel="loss evaluations", title="Search: best loss E")
+        axes.set(xlabel="loss evaluations", ylabel="best loss E", title="Search")
         log_scale(axes)
-    if has_legend and len(methods) > 1:
-        axes.legend(axes.lines, _names(methods), fontsize=8, ncols=2)
+    if has_legend:
+        legend_below(axes, *_legend(axes, methods))
 
 
 def draw_tuning(axes: Axes, methods: Mapping[str, TrainingCurves], has_legend: bool = True) -> None:
     for curves, colour in zip(methods.values(), cycle(PALETTE)):
         loss = held(curves.tuning_loss)
         _band(axes, np.arange(loss.shape[1]), loss, colour)
-    axes.set(xlabel="epoch", title="Fine-tuning: mean squared error, scaled")
+    axes.set(xlabel="epoch", ylabel="mean squared error, scaled", title="Fine-tuning")
     log_scale(axes)
-    if has_legend and len(methods) > 1:
-        axes.legend(axes.lines, _names(methods), fontsize=8, ncols=2)
+    if has_legend:
+        legend_below(axes, *_legend(axes, methods))
 
 
 def box_chart(panels: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
@@ -157,7 +172,7 @@ def draw_boxes(axes: Axes, title: str, samples: Mapping[str, np.ndarray]) -> Non
         medianprops={"color": ORANGE, "lw": 2}, flierprops={"ms": 3},
     )  # fmt: skip
     axes.invert_yaxis()
-    axes.set_title(title)
+    axes.set_xlabel(title)
     medians = [np.median(values) for values in finite if len(values)]
     if medians and min(medians) > 0 and max(medians) > 30 * min(medians):
         axes.set_xscale("log")
@@ -174,7 +189,7 @@ def points_chart(title: str, labels: list[str], lines: Mapping[str, np.ndarray])
             axes.plot(labels, values, "o-", color=colour, label=name, ms=4, lw=1.2)
         axes.set_title(title)
         plain_numbers(axes.yaxis)
-        axes.legend()
+        legend_below(axes)
     return figure
 
 
@@ -201,10 +216,14 @@ def _names(methods: Iterable[str]) -> list[str]:
     return [short(name, 24) for name in methods]
 
 
-def _points(axes: Axes, x: np.ndarray, y: ByRow, test: Bool[np.ndarray, " rows"], prefix: str) -> None:
+def _legend(axes: Axes, methods: Mapping[str, TrainingCurves]) -> tuple[list[Any], list[str]]:
+    return [*axes.lines, axes.collections[0]], [*(name or "median" for name in _names(methods)), "middle half of runs"]
+
+
+def _points(axes: Axes, x: np.ndarray, y: ByRow, test: Bool[np.ndarray, " rows"]) -> None:
     size = 5 if len(x) < 100 else 2.5
-    axes.plot(x[~test], y[~test], "o", color=INK, ms=size * 0.7, label=f"{prefix}training")
-    axes.plot(x[test], y[test], "o", color=ORANGE, ms=size, label=f"{prefix}test")
+    axes.plot(x[~test], y[~test], "o", color=INK, ms=size * 0.7, label="actual, training")
+    axes.plot(x[test], y[test], "o", color=ORANGE, ms=size, label="actual, test")
 
 
 def _band(axes: Axes, steps: np.ndarray, values: Float[np.ndarray, "runs steps"], colour: str) -> None:

@@ -15,6 +15,8 @@ from iigatorch.core.settings import Settings, setting
 
 Population = Float[Tensor, "runs population dim"]
 Scores = Float[Tensor, "runs population"]
+INFEASIBLE = 1e20
+"""Above any sensible loss. A point that breaks a constraint is told a multiple of this."""
 
 
 @dataclass

@@ -1,5 +1,7 @@
-"""A user's bounds and starting points, as checked tensors."""
+"""A user's bounds, starting points and loss, checked."""
 
+import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,11 +9,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from iigatorch.core.devices import Device, choose_device
 from iigatorch.core.errors import InputError, listing, warn
 
 _NOT_NUMBERS = (TypeError, ValueError, RuntimeError)
 # A gene whose range holds fewer float32 numbers cannot be searched to three digits.
 _FEWEST_STEPS = 1000
+# How torch and NumPy refuse a tensor that is on another device.
+_DEVICE_COMPLAINT = re.compile(r"same device|Tensor\.cpu\(\)|expected device|is on c|should be the same")
 
 
 class Box(NamedTuple):
@@ -81,6 +86,29 @@ def as_start(start: Any, box: Box, runs: int) -> Float[Tensor, "runs count dim"]
             f"outside its bounds of {box.lower[gene]:g} and {box.upper[gene]:g}."
         )
     return points
+
+
+def device_for_a_loss(request: Device) -> torch.device:
+    """Nothing is known of what a user's loss costs, and it may hold tensors on the GPU. So `auto` takes any."""
+    return choose_device("cuda" if request == "auto" and torch.cuda.is_available() else request)
+
+
+def guarded(loss: Callable[[Tensor], Any]) -> Callable[[Tensor], Any]:
+    """The user's loss gets a copy of the candidates, which it may change."""
+
+    def call(candidates: Tensor) -> Any:
+        try:
+            losses = loss(candidates.clone())
+        except (TypeError, RuntimeError) as error:
+            if candidates.device.type == "cpu" or not _DEVICE_COMPLAINT.search(str(error)):
+                raise
+            raise InputError(
+                f"The loss cannot take candidates on {candidates.device}: {str(error).splitlines()[0]} "
+                'Pass device="cpu", or move the tensors that it uses.'
+            ) from error
+        return losses.to(candidates.device) if isinstance(losses, Tensor) else losses
+
+    return call
 
 
 def _from_sides(bounds: Any, dim: int) -> Box | None:

@@ -7,7 +7,7 @@ on Evolutionary Computation, 2014.
 import functools
 import math
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, takewhile
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -40,8 +40,8 @@ class DE(Algorithm):
     archive: float = setting(2.6, "Replaced parents that are kept for the differences, for each candidate.", at_least=0)
 
     def schedule(self, first_count: int) -> list[int]:
-        budget = self.plan(first_count)[1]
-        return [min(budget, spent) for spent in accumulate(_sizes(self.population, budget))]
+        budget, (_, *later) = self.plan(first_count)[1], _sizes(self.population, self.plan(self.population)[1])
+        return [*takewhile(lambda spent: spent < budget, accumulate([first_count, *later])), budget]
 
     def ask(self, search: Search) -> Population:
         """The population is in order of loss."""

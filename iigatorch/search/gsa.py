@@ -12,7 +12,7 @@ from torch import Tensor
 
 from iigatorch.core.settings import setting
 from iigatorch.search import operators
-from iigatorch.search.base import Algorithm, Population, Scores, Search
+from iigatorch.search.base import INFEASIBLE, Algorithm, Population, Scores, Search
 from iigatorch.search.registry import register
 
 
@@ -47,9 +47,11 @@ class GSA(Algorithm):
 
 
 def masses(loss: Scores) -> Scores:
-    """Eq. 18 and 19. A particle with an infinite loss weighs nothing; equal particles weigh the same."""
-    finite = loss.isfinite()
-    worst = loss.nan_to_num(posinf=-torch.inf).amax(dim=1, keepdim=True)
+    """Eq. 18 and 19. Equal particles weigh the same, and one with an infinite loss nothing. So does an infeasible one
+    beside feasible ones, whose differences would be lost beside its loss."""
+    is_feasible = loss < INFEASIBLE
+    finite = torch.where(is_feasible.any(dim=1, keepdim=True), is_feasible, loss.isfinite())
+    worst = loss.masked_fill(~finite, -torch.inf).amax(dim=1, keepdim=True)
     lead = torch.where(finite, worst - loss, 0.0)
     largest = lead.amax(dim=1, keepdim=True)
     mass = torch.where(largest > 0, lead / largest, finite.to(loss.dtype)).float()

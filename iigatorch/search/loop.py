@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from iigatorch.core.devices import moved
@@ -13,9 +13,10 @@ from iigatorch.core.monitor import CURVE, Monitor, Tensors, prefixed, section
 from iigatorch.search import operators
 from iigatorch.search.base import Algorithm, Population, Scores, Search
 from iigatorch.search.fused import fused_generations
-from iigatorch.search.registry import is_registered
+from iigatorch.search.registry import ALGORITHMS, is_registered
 
 Loss = Callable[[Population], Scores]
+_BY_CANDIDATE = {"population", "loss", "velocity", "own_best", "own_loss"}
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,11 @@ class SearchResult:
         """The best loss so far, after each generation."""
         return self.statistics["best_loss"]
 
+    @property
+    def feasible(self) -> Bool[Tensor, " runs"]:
+        """Whether `best` meets the constraints, and has a finite loss."""
+        return self.loss.isfinite()
+
 
 @torch.no_grad()
 def run_search(algorithm: Algorithm, loss: Loss, search: Search, monitor: Monitor) -> SearchResult:
@@ -54,8 +60,10 @@ def run_search(algorithm: Algorithm, loss: Loss, search: Search, monitor: Monito
 
     def score_and_tell(candidates: Tensor, allowed: int) -> None:
         scored: Tensor | int
+        if search.is_box_binding and not is_registered(algorithm):
+            candidates = candidates.nan_to_num(0.0).clamp(search.lower, search.upper)
         if search.parents is None:
-            losses = _score(loss, candidates, allowed)
+            losses = scores_of(loss, candidates, allowed)
             new, scored = losses, min(allowed, candidates.shape[1])
         else:
             losses, new, scored = _score_new(loss, candidates, allowed, *search.parents)
@@ -78,6 +86,7 @@ def run_search(algorithm: Algorithm, loss: Loss, search: Search, monitor: Monito
     else:
         search.state["scored"] = scored
         score_and_tell(candidates, spent[0])
+        _trim_first_population(algorithm, search.state)
     while search.generation < search.generations:
         if advance:
             first = search.generation + 1
@@ -93,7 +102,7 @@ def run_search(algorithm: Algorithm, loss: Loss, search: Search, monitor: Monito
     )
 
 
-def _score(loss: Loss, candidates: Tensor, allowed: int) -> Scores:
+def scores_of(loss: Loss, candidates: Tensor, allowed: int) -> Scores:
     """Losses with anything not finite ranked last. Candidates beyond the budget are not scored."""
     runs, count, _ = candidates.shape
     losses = loss(candidates[:, :allowed])
@@ -116,9 +125,20 @@ def _score_new(
     is_allowed = torch.arange(candidates.shape[1], device=candidates.device) < allowed
     is_new = (candidates != parents).any(dim=2) & is_allowed
     order = is_new.argsort(dim=1, descending=True, stable=True)[:, : max(1, int(is_new.sum(dim=1).max()))]
-    found = _score(loss, operators.take(candidates, order), order.shape[1])
+    found = scores_of(loss, operators.take(candidates, order), order.shape[1])
     new = found.new_empty(is_new.shape).scatter_(1, order, found).masked_fill_(~is_new, torch.inf)
     return torch.where(is_new | ~is_allowed, new, parent_losses), new, is_new.sum(dim=1)
+
+
+def _trim_first_population(algorithm: Algorithm, state: Tensors) -> None:
+    """Our searches count on `population` candidates. A subclass may begin with more, and the fittest of those stay."""
+    if (
+        isinstance(algorithm, tuple(ALGORITHMS.values()))
+        and state.get("loss", torch.empty(0, 0)).shape[1] > algorithm.population
+    ):
+        kept = state["loss"].argsort(dim=1, stable=True)[:, : algorithm.population]
+        for name in state.keys() & _BY_CANDIDATE:
+            state[name] = operators.take(state[name], kept) if state[name].dim() == 3 else state[name].gather(1, kept)
 
 
 def _keep_best(state: Tensors, candidates: Tensor, losses: Tensor) -> None:

@@ -1,27 +1,24 @@
 """Searching for the minimum of any batched loss."""
 
 import dataclasses
-import re
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from iigatorch.core.devices import Device, choose_device, limited_threads
-from iigatorch.core.errors import InputError, listing, warn
+from iigatorch.core.devices import Device, limited_threads
+from iigatorch.core.errors import listing, warn
 from iigatorch.core.limits import require_memory, search_bytes
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import RandomSource
 from iigatorch.core.settings import checked, named
-from iigatorch.search.base import Algorithm, Search
-from iigatorch.search.box import as_box, as_start
-from iigatorch.search.loop import Loss, SearchResult, run_search
+from iigatorch.search.base import INFEASIBLE, Algorithm, Search
+from iigatorch.search.box import as_box, as_start, device_for_a_loss, guarded
+from iigatorch.search.feasibility import Ranking, Region
+from iigatorch.search.loop import Loss, SearchResult, run_search, scores_of
 from iigatorch.search.registry import ALGORITHMS
 
 SMALL_SEARCH: dict[str, Any] = {"population": 12, "generations": 5}
 """The budget of each member of an ensemble, where fine-tuning does most of the work."""
-# How torch and NumPy refuse a tensor that is on another device.
-_DEVICE_COMPLAINT = re.compile(r"same device|Tensor\.cpu\(\)|expected device|is on c|should be the same")
 
 
 @limited_threads()
@@ -31,6 +28,9 @@ def minimize(
     bounds: Any = (-1.0, 1.0),
     optimizer: str | Algorithm = "iiga",
     *,
+    constraints: Any = None,
+    equalities: Any = None,
+    integers: Any = (),
     population: int | None = None,
     generations: int | None = None,
     evaluations: int | None = None,
@@ -44,6 +44,9 @@ def minimize(
 
     Args:
         bounds: (lower, upper), each a number or one for each dimension; or a list with a pair for each dimension.
+        constraints, equalities: A function of the candidates, or a list of them, whose values must be at most 0, or 0.
+            Each returns [runs, population] or [runs, population, count].
+        integers: The genes that are whole numbers, counted from 0.
         population, generations, evaluations: Override those of the optimizer.
         start: Points that join the first population: [dim], [runs, dim] or [runs, points, dim].
         skip_copies: A genetic search gives the loss only the children that differ from their parents. The loss must
@@ -52,45 +55,38 @@ def minimize(
     dim, runs = checked("dim", dim, int, at_least=1), checked("runs", runs, int, at_least=1)
     algorithm = resized(optimizer, population=population, generations=generations, evaluations=evaluations)
     require_memory(search_bytes(runs, algorithm.population, algorithm.generations, dim))
-    # Nothing is known of what the loss costs, and it may hold tensors on the GPU.
-    where = choose_device("cuda" if device == "auto" and torch.cuda.is_available() else device)
-    box = as_box(bounds, dim)
+    where, box = device_for_a_loss(device), as_box(bounds, dim)
+    region, own = Region.of(box, constraints, equalities, integers, where), guarded(loss)
     search = Search(
-        box.lower.to(where),
-        box.upper.to(where),
+        *region.genes,
         runs,
         RandomSource(seed, where),
         skips_copies=checked("skip_copies", skip_copies, bool),
-        units=box.half_widths.to(where),
+        units=region.genes.half_widths,
         start=None if start is None else as_start(start, box, runs).to(where),
     )
-    found = run_search(algorithm, _guarded(loss), search, Monitor())
-    if lost := found.loss.isinf().nonzero()[:, 0].tolist():
-        warn(
-            f"The loss was never finite in run {listing(lost)}, so `best` means nothing there. Check it and the bounds."
+    if region.is_whole_box:
+        found = run_search(algorithm, own, search, Monitor())
+        problem = "The loss was never finite in run {}, so `best` means nothing there. Check it and the bounds."
+    else:
+        found = _within(region, algorithm, own, search)
+        problem = (
+            "Run {} found no feasible point with a finite loss, so its `loss` is infinite and `feasible` is false."
         )
+    if lost := (~found.feasible).nonzero()[:, 0].tolist():
+        warn(problem.format(listing(lost)))
     return found
+
+
+def _within(region: Region, algorithm: Algorithm, loss: Loss, search: Search) -> SearchResult:
+    ranking = Ranking(lambda points: scores_of(loss, points, points.shape[1]), region, search.runs)
+    found = run_search(algorithm, ranking, search, Monitor())
+    history = found.history.masked_fill(found.history >= INFEASIBLE, torch.inf)
+    statistics = found.statistics | {"best_loss": history}
+    return dataclasses.replace(found, best=ranking.best, loss=history[:, -1], statistics=statistics)
 
 
 def resized(optimizer: str | Algorithm | None, **sizes: Any) -> Algorithm:
     """The algorithm with that name, or that object, with the sizes that are not None in place of its own."""
     algorithm = named("optimizer", optimizer, ALGORITHMS, Algorithm)  # type: ignore[type-abstract]
     return dataclasses.replace(algorithm, **{name: size for name, size in sizes.items() if size is not None})
-
-
-def _guarded(loss: Loss) -> Loss:
-    """The user's loss gets a copy of the candidates, which it may change."""
-
-    def call(candidates: Tensor) -> Any:
-        try:
-            losses = loss(candidates.clone())
-        except (TypeError, RuntimeError) as error:
-            if candidates.device.type == "cpu" or not _DEVICE_COMPLAINT.search(str(error)):
-                raise
-            raise InputError(
-                f"The loss cannot take candidates on {candidates.device}: {str(error).splitlines()[0]} "
-                'Pass device="cpu", or move the tensors that it uses.'
-            ) from error
-        return losses.to(candidates.device) if isinstance(losses, Tensor) else losses
-
-    return call

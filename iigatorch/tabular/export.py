@@ -15,10 +15,12 @@ from torch import Tensor, nn
 
 from iigatorch.core.files import write_atomically
 from iigatorch.core.logs import log_with_knee
+from iigatorch.core.settings import checked
 from iigatorch.features.affine import Matrix, Scaling
 from iigatorch.features.encoding import Encoding
 from iigatorch.features.skew import Logs
 from iigatorch.networks.mlp import ACTIVATION_MODULES, MLP, linear_layer
+from iigatorch.tabular.formula import Described, as_matlab, as_text
 
 EXPORT_VERSION = 1
 
@@ -37,6 +39,7 @@ class Member:
     """For a member that works in logs: the target's shift, and the highest output."""
     targets: tuple[int, ...]
     mixture_weight: float
+    has_fixed_units: bool = False
 
     def describe(self) -> dict[str, Any]:
         """Scaling, components and steepness are folded into the layers."""
@@ -79,6 +82,25 @@ class Exportable(ABC):
         module = nn.Sequential(torch.fx.symbolic_trace(_Sum(document)))
         module.columns = self._exported()[0].column_names  # type: ignore[assignment]
         return module
+
+    def to_formula(self, member: int | None = None) -> str:
+        """One network as plain equations. `member` counts the runs or members from 0, as `to_json` lists them.
+
+        By default each target gets its trained network with the largest share, which of equal runs is the first.
+        """
+        return as_text(*self._networks(member))
+
+    def to_matlab(self, name: str = "network", member: int | None = None) -> str:
+        """The same as the text of a MATLAB function, to be saved as `name`.m."""
+        return as_matlab(name, *self._networks(member))
+
+    def _networks(self, member: int | None) -> tuple[list[Described], list[str], Sequence[str], Sequence[bool]]:
+        encoding, targets, never_negative, members, _ = self._exported()
+        if checked("member", member, int | None, at_least=0, below=len(members)) is None:
+            ranked = sorted(members, key=lambda own: (not own.has_fixed_units, own.mixture_weight), reverse=True)
+            members = sorted({own.targets: own for own in reversed(ranked)}.values(), key=lambda own: own.targets)
+        chosen = members if member is None else [members[member]]
+        return [own.describe() for own in chosen], encoding.column_names, targets, never_negative
 
     @abstractmethod
     def _exported(self) -> tuple[Encoding, Sequence[str], Sequence[bool], list[Member], dict[str, np.ndarray] | None]:

@@ -25,6 +25,7 @@ from iigatorch.search.minimize import SMALL_SEARCH, resized
 from iigatorch.tables.frames import as_target
 from iigatorch.tabular.export import Exportable, Member
 from iigatorch.tabular.families import TrainingRows
+from iigatorch.tabular.observed import Observed
 from iigatorch.tabular.regressor_state import RegressorState, encoded_inputs
 from iigatorch.tabular.schema import REGRESSOR
 from iigatorch.tabular.stack_design import QUICK_BAYESIAN, RegressorSettings, StackFit
@@ -122,7 +123,9 @@ class Regressor(RegressorMixin, BaseEstimator, Storable, Exportable):
         encoding.warn_of_gaps(table)
         seed, device = seed_from(self.random_state), choose_device(self.device)
         recipe = Recipe(optimizer, tuner, chooses_devices=self.device == "auto")
-        found = model.fit(TrainingRows(encoded_inputs(encoding, table), targets, weight), recipe, seed, device)
+        inputs = encoded_inputs(encoding, table)
+        found = model.fit(TrainingRows(inputs, targets, weight), recipe, seed, device)
+        assert found.stack.held_out_error is not None
         _warn_of_wild_values(found, encoding, table.index, targets)
         self.fits_, self.relevance_ = found.fits, found.relevance
         # A generator cannot be stored, and has moved on by now.
@@ -138,6 +141,7 @@ class Regressor(RegressorMixin, BaseEstimator, Storable, Exportable):
             values.ndim == 1,
             found.stack,
             outliers=used[found.odd_rows],
+            observed=Observed.of(inputs, targets, found.stack.held_out_error, found.odd_rows),
         )
 
     @property

@@ -10,7 +10,8 @@ from jaxtyping import Float, Int
 from iigatorch.core.errors import listing, warn
 from iigatorch.features.affine import Matrix
 from iigatorch.features.encoding import Encoding
-from iigatorch.tabular.row_model import Columns
+from iigatorch.tabular.observed import Observed
+from iigatorch.tabular.row_model import Columns, Responses
 from iigatorch.tabular.stack import Stack
 
 
@@ -29,6 +30,7 @@ class RegressorState:
     time: str | None = None
     series: str | None = None
     """Which of the labels are these, for a model with lags."""
+    observed: Observed | None = None
 
     @property
     def inclusion(self) -> Float[np.ndarray, " encoded_columns"]:
@@ -55,6 +57,12 @@ class RegressorState:
 
     def outputs(self, table: pd.DataFrame) -> Float[np.ndarray, "1 rows targets"]:
         return self.stack.predict(encoded_inputs(self.encoding, table), with_variance=False)[0][None]
+
+    def responses(self, inputs: Matrix) -> Responses:
+        return self.stack.responses(inputs)
+
+    def moments(self, inputs: Matrix) -> tuple[Matrix, Matrix]:
+        return self.stack.predict(inputs, with_variance=True)[:2]
 
     def prediction_columns(self, table: pd.DataFrame) -> Columns:
         mean, deviation = self.predict(table, with_variance=True)

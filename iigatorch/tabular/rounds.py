@@ -25,7 +25,7 @@ from iigatorch.training.recipe import Recipe
 _SAMPLE_ROWS, _FINALISTS = 1500, 2
 # Two hidden layers follow steps that interact with other columns, which one layer rounds off. They need this many rows,
 # and more epochs: a finalist gets the first factor of the fine-tuner's own, and they get the second.
-_FEWEST_DEEP_ROWS, _FINAL_EPOCHS, _DEEP_EPOCHS = 1000, 0.4, 2.5
+FEWEST_DEEP_ROWS, _FINAL_EPOCHS, _DEEP_EPOCHS = 1000, 0.4, 2.5
 _DEEP_RUNS, _DEEP_UNITS, _MOST_DEEP_WEIGHTS = 2, (12, 8), 320
 # Their long, curved valleys suit a damping that changes slowly.
 _GENTLE: dict[str, Any] = {"mu": 1.0, "mu_decrease": 0.5, "mu_increase": 3.0}
@@ -56,7 +56,7 @@ def train_in_rounds(
     """A view is a choice of columns, and its entries compete with each other."""
     count = len(rows.weight)
     # Without a penalty there are no leave-one-out errors to rank by.
-    if count < _FEWEST_DEEP_ROWS or not isinstance(views[0][0].recipe.finetune, Bayesian):
+    if count < FEWEST_DEEP_ROWS or not isinstance(views[0][0].recipe.finetune, Bayesian):
         return _side_by_side(views, rows, seed, device)
     sample = rows.sample(_SAMPLE_ROWS, seed)
     first, second = _side_by_side(views, sample, seed, device), []

@@ -26,12 +26,21 @@ from iigatorch.persistence.schema import (
 from iigatorch.search import ALGORITHMS
 from iigatorch.series.schema import CALENDAR
 from iigatorch.tabular.families import Family, Transform
+from iigatorch.tabular.observed import Observed
 from iigatorch.tabular.regressor_state import RegressorState
 from iigatorch.tabular.stack import Stack
 from iigatorch.tabular.wild_values import Limits
 
 _NETWORK = Record(
     MLP, inputs=WHOLE, hidden=ListOf(WHOLE), outputs=WHOLE, activation=Value(Activation), steepness=NUMBER, linear=FLAG
+)
+
+_OBSERVED = Record(
+    Observed,
+    inputs=Array("rows columns"),
+    targets=Array("rows targets"),
+    is_discounted=Array("rows"),
+    error=Array("targets"),
 )
 
 _TABLE_MODEL: dict[str, Schema | Field] = {
@@ -42,6 +51,7 @@ _TABLE_MODEL: dict[str, Schema | Field] = {
     "never_negative": ListOf(FLAG),
     "weights": Array("runs weights"),
     "settings": ByName(Value(Any)),
+    "observed": Field(Nullable(_OBSERVED), absent=None),
 }
 MLP_FIELDS = _TABLE_MODEL | {"network": _NETWORK, "pipeline": PIPELINE}
 GREY_FIELDS: dict[str, Schema | Field] = _TABLE_MODEL | {
@@ -111,4 +121,5 @@ REGRESSOR = Record(
     labels=ListOf(TEXT),
     time=Field(Nullable(TEXT), absent=None),
     series=Field(Nullable(TEXT), absent=None),
+    observed=Field(Nullable(_OBSERVED), absent=None),
 )

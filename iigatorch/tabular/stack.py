@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from iigatorch.features.affine import Matrix, Scaling
 from iigatorch.tabular.export import Member
 from iigatorch.tabular.families import Family, Moments, Predictions, TrainingRows
-from iigatorch.tabular.row_model import floored
+from iigatorch.tabular.row_model import Responses, floored
 from iigatorch.tabular.wild_values import Limits
 
 # Leave-one-out errors are noisy, so the weights are drawn towards each member's own precision: by this over √rows.
@@ -40,15 +40,13 @@ class Stack:
     inclusion: Float[np.ndarray, "targets columns"] | None = None
     floor_adds_deviation: bool = True
     """Whether what the floor at 0 cuts off counts as doubt."""
+    held_out_error: Float[np.ndarray, " targets"] | None = None
+    """The leave-one-out RMSE. It is not stored here, but with the observed rows."""
 
     def predict(self, inputs: Matrix, with_variance: bool) -> tuple[Matrix, Matrix, Bool[np.ndarray, " rows"]]:
         """The mean and, if asked for, the deviation, both [rows, targets]; and where the floor made a clear change."""
-        given, found = inputs, []
-        inputs = inputs if self.limits is None else self.limits.apply(inputs)
-        for family in self.families:
-            outputs, leverage = family.scaled(inputs, with_variance)
-            found.append(family.unscaled(outputs, 1 + leverage))
-        members = np.concatenate(found)
+        given, inputs = inputs, self._limited(inputs)
+        members = self._moments(inputs, with_variance)
         mean, deviation = self.mixed(members)
         cut = (mean - self.mixture_weights @ members[:, 0]).T
         transforms = (own for family in self.families for own in family.transforms if own.exponent is None)
@@ -60,9 +58,13 @@ class Stack:
         )
         return mean.T, np.hypot(deviation.T * self.calibration, doubt), (cut > _CLEAR_CUT * spread).any(axis=1)
 
+    def responses(self, inputs: Matrix) -> Responses:
+        means = self._floored(self._moments(self._limited(inputs), with_variance=False)[:, 0])
+        return Responses(means[..., None], self.mixture_weights.T)
+
     def members(self) -> list[Member]:
         rows = [
-            (f.network, *member)
+            (f.network, f.has_fixed_units, *member)
             for f in self.families
             for member in zip(f.transforms, f.weights, f.noise_variance, strict=True)
         ]
@@ -71,17 +73,28 @@ class Stack:
                 network, weights, transform.input_logs, transform.as_affine(),
                 Scaling(transform.target_scaling.centre + transform.log_bias(noise), transform.target_scaling.spread),
                 transform.exponent,
-                (transform.target,), float(mixture_weights.sum()),
+                (transform.target,), float(mixture_weights.sum()), has_fixed_units,
             )
-            for (network, transform, weights, noise), mixture_weights in zip(rows, self.mixture_weights.T, strict=True)
+            for (network, has_fixed_units, transform, weights, noise), mixture_weights
+            in zip(rows, self.mixture_weights.T, strict=True)
             if mixture_weights.any()
         ]  # fmt: skip
 
     def mixed(self, members: Moments) -> tuple[np.ndarray, np.ndarray]:
-        means = np.maximum(members[:, 0], np.where(self.never_negative, 0, -np.inf)[_owners(self.families), None])
+        means = self._floored(members[:, 0])
         mean = self.mixture_weights @ means
         variances = members[:, 1] + np.square(means - mean[_owners(self.families)])
         return mean, np.sqrt(self.mixture_weights @ variances)
+
+    def _limited(self, inputs: Matrix) -> Matrix:
+        return inputs if self.limits is None else self.limits.apply(inputs)
+
+    def _moments(self, inputs: Matrix, with_variance: bool) -> Moments:
+        scaled = ((family, *family.scaled(inputs, with_variance)) for family in self.families)
+        return np.concatenate([family.unscaled(outputs, 1 + leverage) for family, outputs, leverage in scaled])
+
+    def _floored(self, means: Predictions) -> Predictions:
+        return np.maximum(means, np.where(self.never_negative, 0, -np.inf)[_owners(self.families), None])
 
 
 class Group(NamedTuple):
@@ -115,7 +128,8 @@ def stacked(groups: Sequence[Group], rows: TrainingRows, equal_weights: bool, ne
     mean, deviation = stack.mixed(members)
     standardised_errors = np.abs(mean - rows.targets.T) / np.maximum(deviation, 1e-300)
     calibration = _OPTIMISM * np.sqrt(np.average(np.minimum(standardised_errors, 5) ** 2, axis=1, weights=rows.weight))
-    return replace(stack, calibration=calibration)
+    error = np.sqrt(np.average(np.square(mean - rows.targets.T), axis=1, weights=rows.weight))
+    return replace(stack, calibration=calibration, held_out_error=_OPTIMISM * error)
 
 
 def _mixture_weights(errors: Predictions, caution: float) -> Float[np.ndarray, " members"]:

@@ -13,10 +13,10 @@ from iigatorch.finetune import Bayesian
 from iigatorch.finetune.bayesian import ON_SCALED_ROWS
 from iigatorch.networks.mlp import MLP
 from iigatorch.tabular.families import TrainingRows, Transform
-from iigatorch.tabular.rounds import Entry, as_group, train_in_rounds, train_one
+from iigatorch.tabular.fixed_units import SMOOTH, STEEP, Units, fit_fixed_units
+from iigatorch.tabular.rounds import FEWEST_DEEP_ROWS, Entry, as_group, train_in_rounds, train_one
 from iigatorch.tabular.selection.relevance import FEWEST_ROWS, ByColumn, Relevance, relevance
 from iigatorch.tabular.stack import Group, Stack, stacked
-from iigatorch.tabular.steps import fit_steps
 from iigatorch.tabular.wild_values import Limits, odd_targets, wild_values
 from iigatorch.training.fit import Fit
 from iigatorch.training.models import MLPSettings, ModelSettings
@@ -24,6 +24,7 @@ from iigatorch.training.recipe import Recipe
 
 QUICK_BAYESIAN = Bayesian(epochs=40, tolerance=1e-3, initial_decay=0.3, pooling=1.0, **ON_SCALED_ROWS)
 _PAPER_RUNS = 20
+
 # A small table is cheap and its fits vary most, so it gets several runs: as many as fit into this many cells.
 _CELLS_FOR_RUNS = 6000
 _MOST_RUNS = 4
@@ -31,8 +32,8 @@ _MOST_RUNS = 4
 _MOST_WEIGHTS = 260
 # With fewer rows for each input, one penalty for each input overfits a network.
 _ROWS_PER_GROUP = 20
-# The prior weight of the fixed units, where the trained networks together have 2.
-_STEPS_PRIOR = 1.7
+# The prior weight of each kind of fixed units, where the trained networks together have 2.
+_FIXED_PRIOR = 1.7
 # The share of the narrow networks' weight that goes to the broad ones where many columns each carry a little.
 _DENSE_SHIFT = 0.9
 # Two choices of columns that differ by less in every column's relevance are trained as one.
@@ -87,6 +88,8 @@ class RegressorSettings(ModelSettings):
             rows = _without(tamed, is_odd)
             found, steps = self._first_look(rows, seed, device)
         groups, fits = self._trained(rows, found, replace(recipe, fuses_search=False), seed, device)
+        if len(rows.weight) < FEWEST_DEEP_ROWS:
+            groups.append(_fixed_units(SMOOTH, rows, found, seed + 1, device))
         stack = stacked([*groups, steps], rows, equal_weights=False, never_negative=self.never_negative)
         stack = replace(
             stack,
@@ -100,8 +103,7 @@ class RegressorSettings(ModelSettings):
         count, columns = rows.inputs.shape
         can_choose = self.features == "evolve" and columns > 1 and count >= FEWEST_ROWS
         found = relevance(rows, seed, device) if can_choose else None
-        family = fit_steps(_transforms(rows, found.broad if found else None), rows, seed, device)
-        return found, Group([family], family.held_out(rows), 1, np.full(rows.targets.shape[1], _STEPS_PRIOR))
+        return found, _fixed_units(STEEP, rows, found, seed, device)
 
     def _trained(
         self, rows: TrainingRows, found: Relevance | None, recipe: Recipe, seed: int, device: torch.device
@@ -135,6 +137,11 @@ class RegressorSettings(ModelSettings):
             (MLP(columns, (min(3, wide),), linear=True), recipe),
             (MLP(columns, ()), grouped),
         ]
+
+
+def _fixed_units(kind: Units, rows: TrainingRows, found: Relevance | None, seed: int, device: torch.device) -> Group:
+    family = fit_fixed_units(kind, _transforms(rows, found.broad if found else None), rows, seed, device)
+    return Group([family], family.held_out(rows), 1, np.full(rows.targets.shape[1], _FIXED_PRIOR))
 
 
 def _transforms(rows: TrainingRows, variances: ByColumn | None = None, by_range: bool = False) -> tuple[Transform, ...]:

@@ -25,7 +25,8 @@ from iigatorch.series.calendar import Calendar
 from iigatorch.series.times import as_time
 from iigatorch.tables.columns import find_column
 from iigatorch.tabular.export import Exportable, Member
-from iigatorch.tabular.row_model import Columns
+from iigatorch.tabular.observed import Observed
+from iigatorch.tabular.row_model import Columns, Responses
 from iigatorch.tabular.schema import GREY_FIELDS, MLP_FIELDS
 
 
@@ -39,6 +40,7 @@ class TableModel(Storable, ABC):
     weights: Float[np.ndarray, "runs weights"]
     settings: dict[str, Any]
     """The configuration that trained it, for the record."""
+    observed: Observed | None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(targets={list(self.targets)}, topology={list(self._network.topology)})"
@@ -77,7 +79,22 @@ class TableModel(Storable, ABC):
         }
 
     def outputs(self, table: pd.DataFrame) -> Float[np.ndarray, "runs rows targets"]:
-        inputs = self._inputs(table)
+        return self._outputs(self._inputs(table))
+
+    def responses(self, inputs: Matrix) -> Responses:
+        runs = self._outputs(self._from_encoded(inputs))
+        return Responses(runs, np.full((len(runs), len(self.targets)), 1 / len(runs)))
+
+    def moments(self, inputs: Matrix) -> tuple[Matrix, Matrix]:
+        """Runs often agree where all are wrong. So the error on held-out rows is added, and grows far from the data."""
+        runs, observed = self.responses(inputs).values, self.observed
+        if observed is None:
+            return runs.mean(axis=0), runs.std(axis=0)
+        return runs.mean(axis=0), np.hypot(
+            runs.std(axis=0), observed.error * observed.remoteness(inputs).clip(min=1)[:, None]
+        )
+
+    def _outputs(self, inputs: Matrix) -> Float[np.ndarray, "runs rows targets"]:
         scaled = self._network.predict(torch.tensor(self.weights), torch.tensor(inputs)[None]).numpy()
         return np.maximum(self.target_scaling.undo(scaled), self._floor)
 
@@ -94,7 +111,11 @@ class TableModel(Storable, ABC):
     def encoding(self) -> Encoding: ...
 
     @abstractmethod
-    def _inputs(self, table: pd.DataFrame) -> Matrix: ...
+    def _from_encoded(self, inputs: Matrix) -> Matrix:
+        """To the network's inputs."""
+
+    def _inputs(self, table: pd.DataFrame) -> Matrix:
+        return self._from_encoded(self.encoding.matrix(table))
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,8 +136,8 @@ class MLPTableModel(TableModel, Exportable):
     def encoding(self) -> Encoding:
         return self.pipeline.encoding
 
-    def _inputs(self, table: pd.DataFrame) -> Matrix:
-        return self.pipeline.apply(table)
+    def _from_encoded(self, inputs: Matrix) -> Matrix:
+        return self.pipeline.from_encoded(inputs)
 
     def _exported(self) -> tuple[Encoding, Sequence[str], Sequence[bool], list[Member], None]:
         inputs, targets = self.pipeline.as_affine(), tuple(range(len(self.targets)))
@@ -152,6 +173,11 @@ class GreyTableModel(TableModel):
     @property
     def encoding(self) -> Encoding:
         return self.drivers
+
+    def _from_encoded(self, inputs: Matrix) -> Matrix:
+        """Each row as the period that follows the history."""
+        so_far = np.broadcast_to(self.history.sum(axis=0) / self.history[0], inputs.shape)
+        return np.column_stack([np.full(len(inputs), len(self.history)), so_far + inputs / self.history[0], so_far])
 
     def _inputs(self, table: pd.DataFrame) -> Matrix:
         """Rows at known times replace the history's drivers there. Later rows must follow on from it."""

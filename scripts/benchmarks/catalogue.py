@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -19,11 +20,12 @@ import torch
 from catalogue_tables import daily_catalogue
 from published_tasks import pasta
 from threadpoolctl import threadpool_limits
+from timing import fastest, median_seconds
 
 from iigatorch import Forecaster
 
 _NIXTLA = {"id_col": "series", "time_col": "time", "target_col": "y"}
-_HORIZONS, _SEASONS = {"D": 28, "W-WED": 13}, {"D": 7, "W-WED": 52}
+_HORIZONS, _SEASONS = {"D": 28, "W-WED": 13, "MS": 12}, {"D": 7, "W-WED": 52, "MS": 12}
 
 
 def ours(table: pd.DataFrame, frequency: str) -> pd.DataFrame:
@@ -56,15 +58,20 @@ def side_by_side(folder: Path, wanted: list[str] | None) -> None:
     """Each on one core, after a warm-up on a few series. The peers need a value in every period, so all get zeros."""
     torch.set_num_threads(1)
     days, weeks = (table.fillna({"y": 0}) for table in pasta(folder))
-    tables = {"pasta_days": (days, "D"), "pasta_weeks": (weeks, "W-WED"), "simulated": (daily_catalogue(3000), "D")}
+    months = days.groupby(["series", days["time"].dt.to_period("M").dt.start_time])["y"].sum().reset_index()
+    tables = {"pasta_days": (days, "D"), "pasta_weeks": (weeks, "W-WED"), "pasta_months": (months, "MS")}
+    tables["simulated"] = (daily_catalogue(3000), "D")
     for name in wanted or tables:
-        (table, frequency), seconds = tables[name], {}
-        for contestant in (ours, lightgbm) if name == "simulated" else (ours, auto_ets, lightgbm):
-            with threadpool_limits(1):
+        table, frequency = tables[name]
+        contestants = (ours, lightgbm) if name == "simulated" else (ours, auto_ets, lightgbm)
+        with threadpool_limits(1):
+            for contestant in contestants:
                 contestant(table[table["series"].isin(table["series"].unique()[:2])], frequency)
-                started = time.perf_counter()
-                contestant(table, frequency)
-            seconds[contestant.__name__] = round(time.perf_counter() - started, 1)
+            calls = {own.__name__: partial(own, table, frequency) for own in contestants}
+            # Only the months are short enough to repeat.
+            seconds = (
+                median_seconds(calls) if frequency == "MS" else {own: round(fastest(calls[own], 1), 1) for own in calls}
+            )
         print(f"{name}, {table['series'].nunique():,} series, in seconds: {seconds}", flush=True)
 
 

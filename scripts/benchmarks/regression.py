@@ -1,11 +1,14 @@
 """Regressor beside CatBoost and six scikit-learn models on small tables, as they are and with useless columns.
 
-python scripts/benchmarks/regression.py [main] [further] [development] [ablation] [speed]
+python scripts/benchmarks/regression.py [main] [further] [development] [ablation] [simulated] [importance] [speed]
 """
 
+import subprocess
 import sys
-import time
+import tempfile
 import warnings
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +17,7 @@ import selection_peers
 from caching import cached
 from sklearn.datasets import make_friedman1
 from sklearn.model_selection import KFold, cross_val_predict
+from timing import median_seconds
 
 from iigatorch import Regressor
 
@@ -81,17 +85,53 @@ def ablation() -> None:
     print(f"\nPadded main tables: RMSE over that on the true columns\n{table.round(3).to_string()}", flush=True)
 
 
+def rivals(columns: int) -> dict[str, Any]:
+    return {"Regressor": Regressor(), "CatBoost": tables.peers(columns)["CatBoost"]}
+
+
+def simulated() -> None:
+    """The RMSE on new rows."""
+    for name, (rows, noise, draw) in tables.SIMULATED.items():
+        errors = []
+        for random in map(np.random.default_rng, range(10, 13)):
+            X, truth = draw(random, 2 * rows)
+            y = truth + random.normal(0, noise, len(X))
+            models = rivals(X.shape[1]).items()
+            errors.append(
+                {own: rmse(model.fit(X[:rows], y[:rows]).predict(X[rows:]), y[rows:]) for own, model in models}
+            )
+        print(f"{name}, with noise of {noise}: {pd.DataFrame(errors).median().round(3).to_dict()}", flush=True)
+
+
+def importance() -> None:
+    """Friedman's indices are by quadrature, and Ishigami's in closed form."""
+    random, grid = np.random.default_rng(0), (np.arange(2000) + 0.5) / 2000
+    wave = 10 * np.sin(np.pi * grid * grid[:, None])
+    parts = np.array([*[wave.var(axis=0).mean()] * 2, (20 * (grid - 0.5) ** 2).var(), 100 / 12, 25 / 12, *[0] * 5])
+    x = random.uniform(-np.pi, np.pi, (1000, 3))
+    cases = {
+        "Ishigami": (
+            x,
+            np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2,
+            [0.5576, 0.4424, 0.2437],
+        ),
+        "Friedman": (*make_friedman1(1000, noise=1, random_state=0), parts / (wave.var() + parts[2:].sum())),
+    }
+    for name, (X, y, known) in cases.items():
+        table = pd.DataFrame(X).add_prefix("x")
+        for model in ("mlp", "regressor"):
+            with tempfile.TemporaryDirectory() as folder:
+                table.assign(y=y).to_csv(path := f"{folder}/table.csv", index=False)
+                command = ["train", path, "data.target=y", f"model={model}", f"output_dir={folder}", "figures=false"]
+                subprocess.run([sys.executable, "-m", "iigatorch", *command], check=True, capture_output=True)
+                shares = pd.read_csv(f"{folder}/importance.csv", index_col="driver")["share"][table.columns]
+            print(f"{name}, model={model}: largest miss {np.abs(shares - known).max():.3f}", shares.round(3).tolist())
+
+
 def speed() -> None:
-    for rows, columns, repeats in ((500, 10, 3), (500, 40, 3), (10_000, 10, 1)):
+    for rows, columns in ((500, 10), (500, 40), (10_000, 10)):
         X, y = make_friedman1(rows, columns, noise=1, random_state=0)
-        seconds = {}
-        for model in (Regressor(), tables.peers(columns)["CatBoost"]):
-            times = []
-            for _ in range(repeats):
-                started = time.perf_counter()
-                model.fit(X, y)
-                times.append(time.perf_counter() - started)
-            seconds[type(model).__name__] = round(float(np.median(times)), 2)
+        seconds = median_seconds({name: partial(model.fit, X, y) for name, model in rivals(columns).items()})
         print(f"Seconds to fit {rows:,} rows of {columns} columns: {seconds}", flush=True)
 
 
@@ -100,6 +140,8 @@ PARTS = {
     "further": lambda: accuracy("Further tables", tables.FURTHER),
     "development": lambda: accuracy("Development tables", tables.DEVELOPMENT),
     "ablation": ablation,
+    "simulated": simulated,
+    "importance": importance,
     "speed": speed,
 }
 

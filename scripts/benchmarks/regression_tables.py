@@ -1,5 +1,6 @@
 """The tables and peers of the regression benchmark. The tables come from a PyPI package when it runs."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,38 @@ FURTHER = [
     ("modeldata/Sacramento", "price", ""),
 ]
 _MOST_ROWS = 2000
+
+
+def steps(random: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    x = random.random((10, rows))
+    smooth = 10 * np.sin(np.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2
+    return x.T, smooth + 5 * (x[3] > 0.6) + 6 * (x[4] > 0.3) * x[5] + 4 * (x[6] > 0.5) * (x[7] < 0.4)
+
+
+def rules(random: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ten random products of up to three steps, waves and lines."""
+    x, total = random.random((10, rows)), np.zeros(rows)
+    for _ in range(10):
+        term = 4 * random.normal()
+        for column in x[random.choice(8, random.integers(1, 4), replace=False)]:
+            at = random.uniform(0.25, 0.75)
+            term = term * (column > at, np.sin(at * (5 * column + 9)), 2 * column - at)[random.integers(3)]
+        total += term
+    return x.T, total
+
+
+def product(columns: int, random: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    x = random.normal(size=(columns, rows))
+    return x.T, x[0] * x[1] + x[2]
+
+
+# Training rows, the noise's deviation, and a function that draws rows with their true values.
+SIMULATED = {
+    "10,000 rows with interactions and steps": (10_000, 1.0, steps),
+    "10,000 rows of random rules": (10_000, 1.0, rules),
+    "A product among 20 columns": (1000, 0.2, partial(product, 20)),
+    "A product among 200 columns": (1000, 0.2, partial(product, 200)),
+}
 
 
 def load(name: str, target: str, inputs: str) -> tuple[np.ndarray, np.ndarray]:

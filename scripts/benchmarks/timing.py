@@ -1,5 +1,6 @@
 """A shared machine only ever slows a call down, so the fastest of several counts."""
 
+import statistics
 import time
 from collections.abc import Callable
 
@@ -12,3 +13,9 @@ def fastest(work: Callable[[], object], repeats: int, seconds: float = 0.0) -> f
         work()
         times.append(time.perf_counter() - started)
     return min(times)
+
+
+def median_seconds(contestants: dict[str, Callable[[], object]]) -> dict[str, float]:
+    """Of three turns each, so that a change in the machine's load falls on all of them."""
+    turns = [{name: fastest(work, 1) for name, work in contestants.items()} for _ in range(3)]
+    return {name: round(statistics.median(turn[name] for turn in turns), 2) for name in contestants}

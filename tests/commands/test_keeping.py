@@ -99,6 +99,7 @@ def test_ctrl_c_in_any_stage_resumes_to_the_same_result(steps, monkeypatch):
         "restarts.attempts=2",
     ]
     advance, seen = Checkpoints.advance, []
+    monkeypatch.setattr("iigatorch.finetune.fused.tuning._MOST_STEPS", 2)
 
     def interrupting(self, done, snapshot):
         seen.append(done)

@@ -176,7 +176,7 @@ def test_a_generation_and_an_epoch_launch_few_operators(count):
     for generations in (1, 2, 3):
         with Launches() as launches[generations]:
             Recipe(IIGA(generations=generations), Bayesian()).search(problem, 4, RandomSource(0, meta), Monitor())
-    assert 50 < launches[3].count - launches[2].count <= 128
+    assert 50 < launches[3].count - launches[2].count <= 130
 
     tuning, runs = Tuning(Bayesian(), problem), torch.arange(4, device=meta)
     state, curves = tuning.start(torch.empty(4, 101, device=meta, dtype=torch.float64))

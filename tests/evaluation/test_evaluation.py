@@ -2,11 +2,9 @@ import numpy as np
 import pytest
 from scipy.stats import mannwhitneyu
 from sklearn.linear_model import LinearRegression
-from statsmodels.regression.linear_model import OLS
 
 from iigatorch.commands.reproduce import steel_paper
 from iigatorch.evaluation import baselines
-from iigatorch.evaluation.effects import coefficient_deviations, variance_inflation
 from iigatorch.evaluation.metrics import scores
 from iigatorch.evaluation.significance import holm, pairwise_tests
 
@@ -71,12 +69,3 @@ def test_rank_tests_find_a_shift_and_nothing_else(uniform):
     assert (tests["p_holm"] < 0.05).to_dict() == {"same": False, "worse": True, "fixed": True}
     assert tests["chance_first_is_lower"][["worse", "fixed"]].tolist() == [1, 0]
     assert tests["p"]["same"] == mannwhitneyu(samples["ours"], samples["same"]).pvalue
-
-
-def test_coefficient_deviations_and_inflation_are_statsmodels(uniform):
-    inputs = uniform(30, 3).numpy() * [1, 100, 0.01]
-    inputs[:, 2] += inputs[:, 0] / 20
-    target, design = inputs[:, 0] + uniform(30).numpy(), np.c_[np.ones(30), inputs]
-    np.testing.assert_allclose(coefficient_deviations(inputs, target), OLS(target, design).fit().bse[1:], rtol=1e-6)
-    expected = [1 / (1 - OLS(design[:, i], np.delete(design, i, axis=1)).fit().rsquared) for i in (1, 2, 3)]
-    np.testing.assert_allclose(variance_inflation(inputs), expected, rtol=1e-6)

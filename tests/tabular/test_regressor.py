@@ -185,3 +185,16 @@ def test_its_module_saves_with_safetensors_and_survives_copies():
         twin.load_state_dict(load_file("module.safetensors"))
         assert list(twin.columns) == list("abc")
         np.testing.assert_allclose(twin(torch.tensor(X.to_numpy())).detach(), model.predict(X))
+
+
+def test_a_large_table_finishes_a_few_networks_and_follows_steps_that_interact():
+    random = np.random.default_rng(0)
+    X = random.random((4000, 4))
+    truth = 6 * (X[:, 0] > 0.3) * X[:, 1] + 4 * (X[:, 2] > 0.5) * (X[:, 3] < 0.4)
+    y = np.column_stack([truth, -X[:, 0]]) + random.normal(0, 0.3, (4000, 2))
+    model = Regressor(features="all").fit(X[:2000], y[:2000])
+    mean, deviation = model.predict(X[2000:], return_std=True)
+    assert np.sqrt(np.square(mean[:, 0] - truth[2000:]).mean()) < 0.42
+    assert (np.abs(mean - y[2000:]) < 1.96 * deviation).mean(axis=0) == pytest.approx([0.96, 0.96], abs=0.025)
+    assert sum(len(fit.weights) for fit in model.fits_) <= 8
+    np.testing.assert_allclose(model.to_module()(torch.tensor(X[2000:])).detach(), mean, atol=1e-8)

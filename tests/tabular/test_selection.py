@@ -15,10 +15,10 @@ from iigatorch import InputError, Regressor, load
 from iigatorch.core.randomness import RandomSource
 from iigatorch.networks.rows import Rows
 from iigatorch.tabular.families import TrainingRows
+from iigatorch.tabular.fixed_units import bayesian_ridge
 from iigatorch.tabular.selection.evolution import evolve
 from iigatorch.tabular.selection.mutation import first_antibodies, mutated
-from iigatorch.tabular.selection.relevance import standardised
-from iigatorch.tabular.steps import bayesian_ridge
+from iigatorch.tabular.selection.relevance import relevance, standardised
 from iigatorch.tabular.wild_values import wild_values
 
 CPU = torch.device("cpu")
@@ -147,3 +147,12 @@ def test_real_tails_are_not_wild(seed, rows, kind):
 def test_labels_as_a_target_are_refused(form):
     with pytest.raises(InputError, match="Classification is not offered"):
         Regressor().fit(np.arange(12.0)[:, None], form(["good", "bad"] * 6))
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_two_columns_that_act_only_as_a_product_are_found_among_many(seed):
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(300, 120))
+    y = X[:, 7] * X[:, 90] + X[:, 2] + 0.2 * random.normal(size=300)
+    found = relevance(TrainingRows(X, y[:, None], np.ones(300)), 0, torch.device("cpu"))
+    assert np.flatnonzero(found.inclusion[0] > 0.5).tolist() == [2, 7, 90]

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from iigatorch.commands.compare.report import COMPARISON_FILES, Comparison, compare_outcome
-from iigatorch.commands.dataset import split
+from iigatorch.commands.dataset import is_small_experiment, split
 from iigatorch.commands.folder import RunFolder
 from iigatorch.commands.job import Outcome
 from iigatorch.commands.preparing import Prepared
@@ -22,7 +22,7 @@ from iigatorch.core.randomness import RandomSource
 from iigatorch.core.settings import Settings, setting
 from iigatorch.evaluation import baselines
 from iigatorch.evaluation.metrics import errors
-from iigatorch.finetune import NoFineTuning, Pruning
+from iigatorch.finetune import Pruning
 from iigatorch.finetune.base import FineTuner
 from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.networks.base import Network
@@ -37,6 +37,7 @@ _PAPERS_GOAL = 1e-4
 _PILOTS, _BUDGET_TOLERANCE = 4, 0.005
 # A search that hardly changes a child would never reach the budget.
 _LONGEST_STRETCH = 100
+_FOLDS_OF_A_SMALL_TABLE = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +84,8 @@ class CompareJob(RecipeJob):
             raise InputError("compare trains one network shape with each method. Use model=mlp or model=grey.")
         if self.folds and self.splits > 1:
             raise InputError("Set either folds or splits.")
+        if not self.folds and self.splits == 1 and is_small_experiment(table, self.data):
+            return replace(self, folds=_FOLDS_OF_A_SMALL_TABLE).compare(progress)
         budget, records, first = self._budget(), [], None
         for index in range(self.folds or self.splits):
             prepared = self.prepare(split(table, self.data, index, self.folds))
@@ -150,8 +153,9 @@ class CompareJob(RecipeJob):
         return methods
 
     def _warm_up(self, prepared: Prepared, network: Network, device: torch.device) -> None:
-        """Loads the kernel, so that the first method's time does not pay for it."""
-        recipe = Recipe(RandomSearch(population=2, generations=0), NoFineTuning(), kernel=self.kernel)
+        """Loads the kernels, so that the first method's time does not pay for it."""
+        tuner = replace(self.finetune, epochs=min(1, self.finetune.epochs))
+        recipe = Recipe(RandomSearch(population=2, generations=0), tuner, kernel=self.kernel)
         prepared.fit(network, recipe, 1, RandomSource(0, device), Monitor())
 
 

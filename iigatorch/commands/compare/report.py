@@ -54,16 +54,22 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
         f"p is from a rank test of RMSE against {reference}, with Holm's correction."
     )
     budget = comparison.budget
+    devices = sorted({device for fit in comparison.fits.values() for device in fit.devices.values()})
     spent = f"scored about {budget:,} candidates" if comparison.counts_scored else f"had {budget:,} loss evaluations"
     about_effort = (
         f"Each search {spent} per run, its first population included. A child that copies its parent is an evaluation, "
         "but is not scored. Here p tests the search loss. Epochs are those of the runs that reached the goal. "
-        "Seconds are for all runs together."
+        f"Seconds are for all runs together, on {' and '.join(devices)}."
     )
     findings = [
         Section("Accuracy on the test rows", [about_tests], [accuracy]),
         Section("Training", [about_effort], [effort]),
     ]
+    scale = comparison.prepared.target_scaling.spread[0]
+    job.warn_of_overfitting(
+        {name: (np.sqrt(row["train_loss_mean"]) * scale, row["rmse_mean"]) for name, row in summary.iterrows()},
+        summary["rmse_mean"]["linear"],
+    )
     if caveats := job.caveats(data):
         findings.append(Section("Keep in mind", caveats))
     if inclusion := comparison.prepared.inclusion:
@@ -95,6 +101,7 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
             figures | {"search": single(draw_search, methods, False), "finetune": single(draw_tuning, methods)}
         )
     metrics: dict[str, object] = {"runs": job.runs, "splits": comparison.splits, "evaluations": comparison.budget}
+    metrics |= {"devices": {name: fit.devices for name, fit in comparison.fits.items()}}
     metrics |= {"budget": "scored" if comparison.counts_scored else "evaluations"}
     return Outcome(report, metrics | {"methods": summary.to_dict(orient="index")}, files)
 

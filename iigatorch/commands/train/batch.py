@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import torch
 
-from iigatorch.commands.dataset import split
 from iigatorch.commands.train.job import TrainJob
 from iigatorch.core.devices import choose_device, limited_threads
 from iigatorch.core.monitor import Monitor, Snapshot, Tensors
@@ -70,7 +69,9 @@ def _trained(jobs: Sequence[TrainJob]) -> list[Monitor]:
 
 def _train_together(jobs: Sequence[TrainJob]) -> list[Monitor]:
     first, device = jobs[0], choose_device(jobs[0].device)
-    prepared = first.prepare(split(first.data.read(), first.data))
+    prepared = first.prepare(first.dataset(first.data.read()))
+    if len(prepared.data.table.targets) > 1:
+        return []
     network, _ = prepared.network(first.model, first.recipe, RandomSource(0, device), Monitor())
     rows, validation = prepared.training_and_validation(device)
     problem, entries = NetworkProblem(network, rows), first.runs * network.size * len(rows)

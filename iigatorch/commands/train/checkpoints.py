@@ -10,18 +10,21 @@ import time
 from dataclasses import replace
 from pathlib import Path
 from types import FrameType, TracebackType
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 from iigatorch.commands.checkpoints import Interrupted, read_checkpoint
+from iigatorch.commands.recipe_job import RecipeJob
 from iigatorch.core.files import write_atomically
 from iigatorch.core.monitor import Monitor, Snapshot, Tensors, prefixed, section
 from iigatorch.finetune import LM
-from iigatorch.finetune.base import FineTuner
 from iigatorch.persistence import container
 from iigatorch.reporting.exports import flattened
 
+J = TypeVar("J", bound=RecipeJob)
+SEPARATE = "a network for each target"
+"""In the identity of such a run."""
 # Saving may take up at most one part in this many of the time.
 _PATIENCE = 10
 _EARLIER_DEFAULTS = {
@@ -30,21 +33,21 @@ _EARLIER_DEFAULTS = {
 }  # fmt: skip
 
 
-def with_saved_defaults(tuner: FineTuner, path: Path) -> FineTuner:
-    """A run that began under release 0.1.0's defaults goes on with them."""
-    if not path.exists() or not isinstance(tuner, LM):
-        return tuner
-    saved = container.unpack(path)[1]
-    return replace(tuner, **{
-        name: value
-        for name, values in _EARLIER_DEFAULTS.items()
-        if getattr(tuner, name, 0) is None and (value := saved.get(f"finetune.{name}")) in values
-    })  # fmt: skip
-
-
-def began_on_a_gpu(path: Path) -> bool:
-    """Up to release 0.2.0, `auto` ran all of a job on any GPU. Such a run goes on there."""
-    return path.exists() and container.unpack(path)[1].get("device") == "cuda"
+def as_it_began(job: J, path: Path) -> tuple[J, bool]:
+    """A run that began under an earlier release's defaults goes on with them: its fine-tuner, its test rows and its
+    device. It also says whether several targets had a network each."""
+    if not path.exists():
+        return job, True
+    saved, tuner = container.unpack(path)[1], job.finetune
+    if isinstance(tuner, LM):
+        tuner = replace(tuner, **{
+            name: value
+            for name, values in _EARLIER_DEFAULTS.items()
+            if getattr(tuner, name, 0) is None and (value := saved.get(f"finetune.{name}")) in values
+        })  # fmt: skip
+    data = replace(job.data, test=0.2) if job.data.test is None and saved.get("data.test") == 0.2 else job.data
+    device = "cuda" if job.device == "auto" and saved.get("device") == "cuda" else job.device
+    return replace(job, finetune=tuner, data=data, device=device), SEPARATE in saved
 
 
 class Checkpoints(Monitor):

@@ -4,25 +4,33 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Float
 
-from iigatorch.commands.dataset import Dataset, split
+from iigatorch.commands.dataset import Dataset, is_small_experiment, split
 from iigatorch.commands.folder import CHECKPOINT, RunFolder
 from iigatorch.commands.job import Outcome, ResumableJob
 from iigatorch.commands.predictions import prediction_table
+from iigatorch.commands.preparing import Prepared
 from iigatorch.commands.recipe_job import RecipeJob
-from iigatorch.commands.train.checkpoints import Checkpoints, began_on_a_gpu, with_saved_defaults
+from iigatorch.commands.source import Table
+from iigatorch.commands.train.checkpoints import SEPARATE, Checkpoints, as_it_began
+from iigatorch.commands.train.drivers import Drivers
+from iigatorch.commands.train.held_out import HeldOut
 from iigatorch.commands.train.report import train_figures, train_report
-from iigatorch.commands.train.trainers import train_networks, train_regressor
+from iigatorch.commands.train.trainers import TrainingResult, train_networks, train_regressor
 from iigatorch.core.devices import choose_device
-from iigatorch.core.monitor import Monitor, Monitors
-from iigatorch.core.randomness import RandomSource
-from iigatorch.evaluation import baselines
-from iigatorch.evaluation.metrics import errors, scores, spread
-from iigatorch.reporting.dashboard import open_dashboard
+from iigatorch.core.monitor import UNWATCHED, Monitor, Monitors
+from iigatorch.finetune import Bayesian
+from iigatorch.reporting.dashboard import Dashboard, open_dashboard
 from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.figures import figure_files
+from iigatorch.tabular.export import Exportable
+from iigatorch.tabular.observed import Observed
+from iigatorch.tabular.responses import Explanation
+from iigatorch.tabular.row_model import RowModel
 from iigatorch.tabular.stack_design import RegressorSettings
+from iigatorch.tabular.table_models import TableModel
+
+_FOLDS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,61 +38,77 @@ class TrainJob(ResumableJob, RecipeJob):
     results: ClassVar[tuple[str, ...]] = ("model.safetensors", "predictions.csv")
 
     def run(self, folder: RunFolder, progress: Monitor) -> Outcome:
-        if self.resume and (tuner := with_saved_defaults(self.finetune, folder.path / CHECKPOINT)) != self.finetune:
-            return replace(self, finetune=tuner).run(folder, progress)
-        if self.resume and self.device == "auto" and began_on_a_gpu(folder.path / CHECKPOINT):
-            return replace(self, device="cuda").run(folder, progress)
-        device, settings = choose_device(self.device), self.record()
-        data = split(self.data.read(), self.data)
+        job, may_separate = as_it_began(self, folder.path / CHECKPOINT) if self.resume else (self, True)
+        if job != self:
+            return job.run(folder, progress)
+        table = self.data.read()
         # Whatever is wrong with the table shows before a folder is made for the result.
-        prepared = self.prepare(data)
+        prepared = self.prepare(self.dataset(table))
+        is_separate = may_separate and len(table.targets) > 1 and isinstance(self.finetune, Bayesian)
         with open_dashboard(folder.tensorboard()) as dashboard:
+            trained = self._checkpointed(prepared, is_separate, folder, progress, dashboard)
+            return self._outcome(prepared, trained, self._held_out(table, prepared, trained, is_separate), dashboard)
+
+    def dataset(self, table: Table) -> Dataset:
+        return split(table, replace(self.data, test=0.0) if is_small_experiment(table, self.data) else self.data)
+
+    def _checkpointed(
+        self, prepared: Prepared, is_separate: bool, folder: RunFolder, progress: Monitor, dashboard: Dashboard
+    ) -> TrainingResult:
+        if isinstance(self.model, RegressorSettings):
+            return train_regressor(self, self.model, prepared, dashboard)
+        identity = self.record() | {"the table": prepared.data.fingerprint(), "device": choose_device(self.device).type}
+        identity |= {SEPARATE: True} if is_separate else {}
+        with Checkpoints(folder.path / CHECKPOINT, identity, self.checkpoint_seconds, self.resume) as saver:
+            return train_networks(self, prepared, is_separate, Monitors(progress, saver), dashboard)
+
+    def _held_out(self, table: Table, prepared: Prepared, trained: TrainingResult, is_separate: bool) -> HeldOut:
+        whole, folds = HeldOut.of(prepared.data, trained.rows), min(_FOLDS, int(prepared.data.training.sum()))
+
+        def trained_without(fold: int) -> tuple[Dataset, RowModel]:
+            own = self.prepare(split(table, self.data, fold, folds))
             if isinstance(self.model, RegressorSettings):
-                trained = train_regressor(self, self.model, prepared, dashboard)
-            else:
-                identity = settings | {"the table": data.fingerprint(), "device": device.type}
-                saver = Checkpoints(folder.path / CHECKPOINT, identity, self.checkpoint_seconds, self.resume)
-                with saver:
-                    random = RandomSource(self.seed, device)
-                    trained = train_networks(self, prepared, random, Monitors(progress, saver), dashboard)
-            metrics: dict[str, Any] = trained.metrics | {"seed": self.seed}
-            metrics |= {"drivers": prepared.encoding.names, "grey_degrees": prepared.degrees}
-            metrics |= _accuracy(data, trained.runs, prepared.encoding.matrix(data.frame))
-            if trained.inclusion:
-                trained.inclusion.log(dashboard)
-                metrics["inclusion"] = trained.inclusion.final.to_dict()
-            report = train_report(self, prepared, trained, metrics)
-            if report.chart is not None and self.figures is not False:
-                dashboard.add_figure("predicted_against_actual", report.chart)
-            final = {f"{name}_loss": loss for name, loss in metrics["loss"].items()}
-            final |= {f"test_{name}": metrics["test"][name] for name in ("mape", "rmse", "nse")}
-            dashboard.add_hyperparameters(settings, final)
+                return own.data, train_regressor(self, self.model, own, None).rows
+            return own.data, train_networks(self, own, is_separate, UNWATCHED, UNWATCHED).rows
+
+        return HeldOut.by_folds(whole, folds, trained_without) if is_small_experiment(table, self.data) else whole
+
+    def _outcome(self, prepared: Prepared, trained: TrainingResult, held_out: HeldOut, dashboard: Dashboard) -> Outcome:
+        data, model = prepared.data, trained.model
+        metrics: dict[str, Any] = trained.metrics | {"seed": self.seed}
+        metrics |= {"drivers": prepared.encoding.names, "grey_degrees": prepared.degrees}
+        metrics |= held_out.accuracy(data, trained.runs)
+        if trained.inclusion:
+            trained.inclusion.log(dashboard)
+            metrics["inclusion"] = trained.inclusion.final.to_dict()
+        inputs = trained.rows.encoding.matrix(data.frame[data.training])
+        scores = [
+            own["test" if held_out.rows.any() else "train"] for own in metrics.get("targets", {"": metrics}).values()
+        ]
+        errors = np.array([own["rmse"] for own in scores])
+        drivers = Drivers(Explanation(trained.rows, inputs), np.square(errors) / data.actual[data.training].var(axis=0))
+        explaining = [
+            drivers.figures(place) if self.figures is not False else {} for place in range(data.actual.shape[1])
+        ]
+        sections = [drivers.section(place, own) for place, own in enumerate(explaining)]
+        report = train_report(self, prepared, trained, held_out, metrics, sections)
+        if report.chart is not None and self.figures is not False:
+            dashboard.add_figure("predicted_against_actual", report.chart)
+        final = {f"{name}_loss": loss for name, loss in metrics["loss"].items()}
+        final |= {f"test_{name}": metrics["test"][name] for name in ("mape", "rmse", "nse")}
+        dashboard.add_hyperparameters(self.record(), final)
+
+        if isinstance(model, TableModel):
+            model = replace(model, observed=Observed.of(inputs, data.actual[data.training], errors))
         columns = {"actual": data.actual} | trained.rows.prediction_columns(data.frame)
+        if held_out.folds:
+            columns["cross_validated"] = np.where(held_out.rows[:, None], held_out.runs.mean(axis=0), np.nan)
         table = prediction_table(data.frame[data.table.labels], data.table.targets, columns, data.split_names)
-        files = {"model.safetensors": trained.model.to_bytes(), "predictions.csv": to_csv(table)}
+        files = {"model.safetensors": model.to_bytes(), "predictions.csv": to_csv(table)}
+        files["importance.csv"] = to_csv(drivers.importance)
+        if isinstance(model, Exportable):
+            files["formula.txt"] = model.to_formula(trained.typical_run).encode()
+            files["network.m"] = model.to_matlab("network", trained.typical_run).encode()
         if self.figures is not False:
-            files |= figure_files(train_figures(prepared.data, trained))
+            files |= figure_files(train_figures(data, trained, held_out, metrics, explaining))
         return Outcome(report, metrics, files)
-
-
-def _accuracy(data: Dataset, predicted: Float[np.ndarray, "runs rows targets"], drivers: np.ndarray) -> dict[str, Any]:
-    """The first target's figures stand at the top level."""
-    by_target = {}
-    for index, name in enumerate(data.table.targets):
-        actual, runs, test = data.actual[:, index], predicted[..., index], data.test
-        by_target[name] = {
-            "train": scores(actual[data.training], runs.mean(axis=0)[data.training]),
-            "test": scores(actual[test], runs.mean(axis=0)[test]),
-            "test_spread": {metric: spread(values) for metric, values in errors(actual[test], runs[:, test]).items()},
-            "linear": scores(actual[test], baselines.linear(drivers, actual, data.training | data.validation)[test]),
-        }
-    return {
-        "rows": {
-            "train": int(data.training.sum()),
-            "validation": int(data.validation.sum()),
-            "test": int(data.test.sum()),
-        },
-        "test_inside_training_period": data.tests_inside_training,
-        **by_target[data.table.targets[0]],
-        **({"targets": by_target} if len(by_target) > 1 else {}),
-    }

@@ -1,19 +1,19 @@
 """What `iigatorch train` says about its result."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from iigatorch.commands.dataset import Dataset
-from iigatorch.commands.effects import effects_section
 from iigatorch.commands.glossary import glossary, title_of
 from iigatorch.commands.preparing import Prepared
 from iigatorch.commands.recipe_job import RecipeJob
+from iigatorch.commands.train.held_out import HeldOut
 from iigatorch.commands.train.trainers import TrainingResult
 from iigatorch.core.errors import listing
-from iigatorch.core.formats import Amounts, counted, number, percent, plus_minus
-from iigatorch.evaluation.effects import alike_drivers
+from iigatorch.core.formats import counted, number, percent, plus_minus
 from iigatorch.reporting.figures import single
 from iigatorch.reporting.report import Report, Section
 from iigatorch.reporting.training_charts import (
@@ -27,18 +27,33 @@ from iigatorch.reporting.training_charts import (
     fit_chart,
 )
 from iigatorch.series.times import axis_values
-from iigatorch.tabular.effects import driver_effects
 
+Parts = dict[str, tuple[np.ndarray, np.ndarray]]
+"""Actual and predicted values, by the part of the rows."""
 _SHOWN_METRICS = (("mape", "rmse", "nse", "mae"), ("r2", "mbe", "rpd"))
 _KERNELS = {"fused": "fused", "torch": "plain torch", "compiled": "torch.compile"}
 
 
-def train_report(job: RecipeJob, prepared: Prepared, trained: TrainingResult, metrics: dict[str, Any]) -> Report:
+def train_report(
+    job: RecipeJob,
+    prepared: Prepared,
+    trained: TrainingResult,
+    held_out: HeldOut,
+    metrics: dict[str, Any],
+    drivers: Sequence[Section],
+) -> Report:
     data, predicted = prepared.data, trained.runs
     target = data.table.targets[0]
     times = axis_values(data.times) if data.is_one_series else None
     by_target = metrics.get("targets", {target: metrics})
-    findings = [_accuracy(name, found, len(by_target) > 1) for name, found in by_target.items() if data.test.any()]
+    findings = [
+        _accuracy(name, found, len(by_target) > 1, held_out.folds)
+        for name, found in by_target.items()
+        if held_out.rows.any()
+    ]
+    for name, found in by_target.items():
+        errors = (found["train"]["rmse"], found["test"]["rmse"])
+        job.warn_of_overfitting({f"the model of {name}": errors}, found["linear"]["rmse"])
     if caveats := job.caveats(data):
         findings.append(Section("Keep in mind", caveats))
     if (future := data.split_names == "future").any():
@@ -52,14 +67,18 @@ def train_report(job: RecipeJob, prepared: Prepared, trained: TrainingResult, me
         )
     if trained.inclusion:
         findings.append(trained.inclusion.section())
-    effects = driver_effects(trained.rows, data.frame[data.training], data.actual[data.training, 0])
-    encoding = trained.rows.encoding
-    alike = alike_drivers(encoding.matrix(data.frame[data.training]), np.array(encoding.names)[encoding.owners])
-    findings.append(effects_section(Amounts(), target, effects, alike, in_terminal=False))
+    findings += drivers
     return Report(
         f"Model of {target}, from {data.table.name}",
         _answer(target, metrics),
-        fit_chart(target, data.actual[:, 0], predicted[..., 0], data.test, times),
+        fit_chart(
+            target,
+            data.actual[:, 0],
+            predicted[..., 0],
+            data.test,
+            times,
+            _with_r2(_parts(data, trained, held_out, 0), metrics, target),
+        ),
         findings,
         [
             Section(
@@ -72,39 +91,53 @@ def train_report(job: RecipeJob, prepared: Prepared, trained: TrainingResult, me
     )
 
 
-def train_figures(data: Dataset, trained: TrainingResult) -> dict[str, Any]:
-    """Of the first target, each on its own for a paper."""
-    target, actual, predicted = data.table.targets[0], data.actual[:, 0], trained.runs[..., 0].mean(axis=0)
-    parts = {name: rows for name, rows in (("train", data.training), ("test", data.test)) if rows.any()}
-    errors = {name: (predicted - actual)[rows] for name, rows in parts.items()}
-    figures = {
-        **{
-            f"samples_{name}": single(draw_samples, target, name, actual[rows], predicted[rows])
-            for name, rows in parts.items()
-        },
-        "scatter": single(draw_scatter, target, actual, predicted, data.test),
-        "error_histogram": single(draw_errors, target, errors),
-        "search": single(draw_search, trained.curves, True),
-        "finetune": single(draw_tuning, trained.curves),
-    }
+def train_figures(
+    data: Dataset,
+    trained: TrainingResult,
+    held_out: HeldOut,
+    metrics: dict[str, Any],
+    explaining: Sequence[dict[str, Any]],
+) -> dict[str, Any]:
+    """Each on its own, for a paper. Those of a later target end in its place among the targets: scatter_2."""
+    figures = {"search": single(draw_search, trained.curves, True), "finetune": single(draw_tuning, trained.curves)}
     if trained.inclusion:
         figures["inclusion"] = single(draw_inclusion, trained.inclusion.shown.iloc[-1].to_dict())
+    for place, target in enumerate(data.table.targets):
+        parts = _parts(data, trained, held_out, place)
+        errors = {name: predicted - actual for name, (actual, predicted) in parts.items()}
+        own = {f"samples_{name}": single(draw_samples, target, name, *part) for name, part in parts.items()}
+        own["scatter"] = single(draw_scatter, target, _with_r2(parts, metrics, target))
+        own["error_histogram"] = single(draw_errors, target, errors)
+        figures |= {name + f"_{place + 1}" * bool(place): figure for name, figure in (own | explaining[place]).items()}
     return figures
+
+
+def _parts(data: Dataset, trained: TrainingResult, held_out: HeldOut, target: int) -> Parts:
+    parts = (("train", data.training, trained.runs), ("test", held_out.rows, held_out.runs))
+    return {
+        name: (data.actual[rows, target], runs[:, rows, target].mean(axis=0))
+        for name, rows, runs in parts
+        if rows.any()
+    }
+
+
+def _with_r2(parts: Parts, metrics: dict[str, Any], target: str) -> Parts:
+    found = metrics.get("targets", {target: metrics})[target]
+    words = {"train": "training", "test": "cross-validated" if metrics["folds"] else "test"}
+    return {f"{words[name]}, R² = {number(found[name]['r2'], 3)}": part for name, part in parts.items()}
 
 
 def _answer(target: str, metrics: dict[str, Any]) -> str:
     if not metrics["rows"]["test"]:
         return f"The network was trained on every row of {target}, so its accuracy on new rows is not known."
+    rows = counted(metrics["rows"]["test"], "cross-validated row" if metrics["folds"] else "test row")
     metric, show = ("mae", number) if np.isnan(metrics["test"]["mape"]) else ("mape", percent)
     ours, linear = metrics["test"][metric], metrics["linear"][metric]
     verdict = "A linear model does better, at" if linear < ours else "A linear model misses by"
-    return (
-        f"On {counted(metrics['rows']['test'], 'test row')}, the network misses {target} by {show(ours)} "
-        f"on average. {verdict} {show(linear)}."
-    )
+    return f"On {rows}, the network misses {target} by {show(ours)} on average. {verdict} {show(linear)}."
 
 
-def _accuracy(target: str, found: dict[str, Any], is_one_of_several: bool) -> Section:
+def _accuracy(target: str, found: dict[str, Any], is_one_of_several: bool, folds: int | None) -> Section:
     spread, tables = found["test_spread"], []
     for names in _SHOWN_METRICS:
         rows = [
@@ -115,8 +148,11 @@ def _accuracy(target: str, found: dict[str, Any], is_one_of_several: bool) -> Se
         if np.isnan(spread["rmse"]["std"]):
             rows[:2] = [["network", *rows[0][1:]]]
         tables.append(pd.DataFrame(rows, columns=["", *map(title_of, names)]))
-    title = "Accuracy on the test rows" + (f": {target}" if is_one_of_several else "")
-    return Section(title, [glossary(name for names in _SHOWN_METRICS for name in names)], tables)
+    title = (
+        "Accuracy by cross-validation" if folds else "Accuracy on the test rows"
+    ) + f": {target}" * is_one_of_several
+    notes = [f"The model was trained on every row. These errors are from {folds} others, which each left out some."]
+    return Section(title, [*notes * bool(folds), glossary(name for names in _SHOWN_METRICS for name in names)], tables)
 
 
 def _training_notes(job: RecipeJob, metrics: dict[str, Any]) -> list[str]:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from iigatorch.commands.inclusion import Inclusion
 from iigatorch.commands.preparing import Prepared
 from iigatorch.commands.recipe_job import RecipeJob
+from iigatorch.core.devices import choose_device
 from iigatorch.core.errors import InputError
 from iigatorch.core.monitor import Monitor, Monitors
 from iigatorch.core.randomness import RandomSource
@@ -21,6 +22,7 @@ from iigatorch.reporting.dashboard import Dashboard
 from iigatorch.search import ALGORITHMS
 from iigatorch.tabular.row_model import RowModel
 from iigatorch.tabular.stack_design import RegressorSettings
+from iigatorch.tabular.table_models import TableModel
 from iigatorch.training.fit import Fit
 
 
@@ -35,23 +37,38 @@ class TrainingResult:
     metrics: dict[str, Any]
     inclusion: Inclusion | None
 
+    @property
+    def typical_run(self) -> int | None:
+        """The one nearest to the mean of the runs. An ensemble has no runs."""
+        if not isinstance(self.model, TableModel):
+            return None
+        misses = (self.runs - self.runs.mean(axis=0)) / self.model.target_scaling.spread
+        return int(np.square(misses).sum(axis=(1, 2)).argmin())
+
 
 def train_networks(
-    job: RecipeJob, prepared: Prepared, random: RandomSource, monitor: Monitor, dashboard: Dashboard
+    job: RecipeJob, prepared: Prepared, is_separate: bool, monitor: Monitor, dashboard: Monitor
 ) -> TrainingResult:
+    """With `is_separate`, each target has networks of its own, and so its own noise level and penalty."""
+    random = RandomSource(job.seed, choose_device(job.device))
     network, widths = prepared.network(job.model, job.recipe, random, monitor)
-    fit = prepared.fit(network, job.recipe, job.runs, random, Monitors(dashboard, monitor))
+    train = prepared.fit_each_target if is_separate else prepared.fit
+    fit = train(network, job.recipe, job.runs, random, Monitors(dashboard, monitor))
     if not bool(fit.loss.isfinite().all()):
         raise InputError("Some runs found no weights with a finite loss. Check the table for extreme values.")
     model = prepared.model(fit, job.record())
-    metrics = _training_metrics(fit) | {"hidden_scores": widths}
+    metrics = _training_metrics(fit) | {"runs": job.runs, "hidden_scores": widths}
+    if is_separate:
+        inputs, *units = fit.topology
+        joined = [inputs, *(len(model.targets) * count for count in units)]
+        metrics |= {"topology": joined, "topologies": [list(fit.topology)] * len(model.targets)}
     return TrainingResult(
         model, model, model.outputs(prepared.data.frame), {"": fit.training_curves}, metrics, prepared.inclusion
     )
 
 
 def train_regressor(
-    job: RecipeJob, settings: RegressorSettings, prepared: Prepared, dashboard: Dashboard
+    job: RecipeJob, settings: RegressorSettings, prepared: Prepared, dashboard: Dashboard | None
 ) -> TrainingResult:
     from iigatorch.tabular.regressor import Regressor
 
@@ -71,8 +88,9 @@ def train_regressor(
         model.state_, labels=tuple(data.table.labels), time=data.table.time, series=data.table.series
     )
     model.state_.warn_of_limits(data.frame[~data.training])
-    dashboard.add_curves("search", fits[0].search.statistics)
-    dashboard.add_curves("finetune", fits[0].curves)
+    if dashboard:
+        dashboard.add_curves("search", fits[0].search.statistics)
+        dashboard.add_curves("finetune", fits[0].curves)
 
     outputs = model.state_.outputs(data.frame)
     misses = np.square((outputs[0] - data.actual) / prepared.target_scaling.spread)

@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 
 from iigatorch.finetune import bayesian, lm
 from iigatorch.finetune.base import Stop
-from iigatorch.finetune.fused.algebra import dot
-from iigatorch.finetune.fused.systems import choose_active, linearise, solve
+from iigatorch.finetune.kernels.algebra import dot
+from iigatorch.finetune.kernels.systems import choose_active, linearise, solve
 from iigatorch.networks import atomics
 from iigatorch.networks.compiling import cached, compiled, inner
 from iigatorch.networks.pointers import as_pointers

@@ -8,8 +8,8 @@ import torch
 from iigatorch.core.monitor import Tensors
 from iigatorch.finetune.bayesian import Bayesian
 from iigatorch.finetune.fused.epochs import Curves, Rule, Runs, advance_runs
-from iigatorch.finetune.fused.jacobian import Columns, Wiring
-from iigatorch.finetune.fused.systems import Room, threads_for
+from iigatorch.finetune.kernels.jacobian import Columns, Wiring
+from iigatorch.finetune.kernels.systems import Room, threads_for
 from iigatorch.finetune.lm import LM, TRIES_ON_CPU, TRIES_PER_JACOBIAN
 from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.networks.compiling import on_threads

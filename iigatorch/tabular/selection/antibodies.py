@@ -12,7 +12,6 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from iigatorch.core.monitor import UNWATCHED
 from iigatorch.finetune.bayesian import ON_SCALED_ROWS, Bayesian
 from iigatorch.finetune.loop import Tuning
 from iigatorch.finetune.problem import NetworkProblem
@@ -97,7 +96,7 @@ class Table:
         # During the warm-up the penalties stay as they are.
         tuner = Bayesian(epochs=steps, warmup=_FOR_EVER, **ON_SCALED_ROWS)
         tuning = Tuning(tuner, problem, known={"decay": decay, "mu": decay.mean(dim=1)})
-        state, _ = tuning.run(antibodies.weights.flatten(0, 1) * trainable, UNWATCHED)
+        state = tuning.run_briefly(antibodies.weights.flatten(0, 1) * trainable)
         found = self._judged(problem, state["weights"], state["sse"], variance, decay)
         return replace(antibodies, **{name: values.unflatten(0, shape) for name, values in found.items()})
 

@@ -12,9 +12,9 @@ from iigatorch.features.affine import Scaling
 from iigatorch.features.skew import Logs
 from iigatorch.networks.rows import Rows
 from iigatorch.tabular.families import TrainingRows
+from iigatorch.tabular.fixed_units import bayesian_ridge
 from iigatorch.tabular.selection.antibodies import Table
 from iigatorch.tabular.selection.evolution import evolve
-from iigatorch.tabular.steps import bayesian_ridge
 
 POPULATION = 20
 FEWEST_ROWS = 10

@@ -1,6 +1,7 @@
-"""A wide network of fixed, steep units. It follows steps and kinks, which small trained networks round off.
+"""Wide networks of fixed units. Steep ones follow steps and kinks, which small trained networks round off. Smooth ones
+act like a Gaussian process, and steady the mean between the rows of a small table.
 
-Each unit looks at one to three columns, and bends at some training row. Only the output is fitted, by Bayesian ridge
+Each unit looks at a few columns, and bends at some training row. Only the output is fitted, by Bayesian ridge
 regression. With ΦᵀΦ = V·diag(s)·Vᵀ and u = VᵀΦᵀy, a penalty λ has
 
     log evidence = −n/2·log(yᵀy − Σ u²/(s + λ)) − ½·Σ log(1 + s/λ)
@@ -20,14 +21,22 @@ from iigatorch.networks.rows import Rows
 from iigatorch.search.operators import roulette
 from iigatorch.tabular.families import LEAST_NOISE, Family, TrainingRows, Transform, output_inputs
 
-_FEWEST_UNITS, _MOST_UNITS = 150, 400
-# The chance that a unit has a first, a second and a third column.
-_CHANCES = (1.0, 0.6, 0.25)
-# Of a unit's sum, for each deviation of its columns.
-_GENTLEST, _STEEPEST = 1.5, 20.0
+_FEWEST_UNITS = 150
 # Prior deviations beside the units', which add up to 1.
 _LINEAR, _CONSTANT = 0.6, 3.0
 _PENALTY_EXPONENTS = (-6, 2, 41)
+
+
+class Units(NamedTuple):
+    chances: tuple[float, ...]
+    """That a unit has a first column, a second, and so on."""
+    gentlest: float
+    steepest: float
+    """Of a unit's sum, for each deviation of its columns."""
+    most: int
+
+
+STEEP, SMOOTH = Units((1.0, 0.6, 0.25), 1.5, 20.0, 400), Units((1.0, 1.0, 0.7, 0.5), 0.4, 1.5, _FEWEST_UNITS)
 
 
 class Ridge(NamedTuple):
@@ -38,11 +47,13 @@ class Ridge(NamedTuple):
     log_evidence: Float[Tensor, " members"]
 
 
-def fit_steps(transforms: tuple[Transform, ...], training: TrainingRows, seed: int, device: torch.device) -> Family:
+def fit_fixed_units(
+    kind: Units, transforms: tuple[Transform, ...], training: TrainingRows, seed: int, device: torch.device
+) -> Family:
     rows = training.tensors(transforms, device)
     members, count, columns = rows.inputs.shape
-    network = MLP(columns, (min(max(count, _FEWEST_UNITS), _MOST_UNITS),), linear=True)
-    weights, units = _hidden_layer(network, rows.inputs, RandomSource(seed, device)), network.hidden[0]
+    network = MLP(columns, (min(max(count, _FEWEST_UNITS), kind.most),), linear=True)
+    weights, units = _hidden_layer(kind, network, rows.inputs, RandomSource(seed, device)), network.hidden[0]
     size = rows.inputs.std(dim=1).square().sum(dim=1, keepdim=True).sqrt().clamp(min=1e-12)
     prior = torch.cat(
         [
@@ -83,21 +94,21 @@ def bayesian_ridge(
 
 
 def _hidden_layer(
-    network: MLP, inputs: Float[Tensor, "members rows inputs"], random: RandomSource
+    kind: Units, network: MLP, inputs: Float[Tensor, "members rows inputs"], random: RandomSource
 ) -> Float[Tensor, "members weights"]:
     """Columns are drawn in proportion to their variance, which is their relevance."""
     (members, count, columns), units = inputs.shape, network.hidden[0]
     deviation = inputs.std(dim=1)
-    chosen = roulette(deviation.square(), units * len(_CHANCES), random).view(members, units, -1)
-    is_present = random.uniform(*chosen.shape) < inputs.new_tensor(_CHANCES)
+    chosen = roulette(deviation.square(), units * len(kind.chances), random).view(members, units, -1)
+    is_present = random.uniform(*chosen.shape) < inputs.new_tensor(kind.chances)
     directions = (
         torch.nn.functional.one_hot(chosen, columns) * (random.normal(*chosen.shape) * is_present)[..., None]
     ).sum(dim=2)
     steepness, place = random.uniform(members, 2, units, 1).unbind(dim=1)
     directions = (
         torch.nn.functional.normalize(directions, dim=2)
-        * _GENTLEST
-        * (math.log(_STEEPEST / _GENTLEST) * steepness).exp()
+        * kind.gentlest
+        * (math.log(kind.steepest / kind.gentlest) * steepness).exp()
     )
     weights = inputs.new_zeros(members, network.size)
     layers = network.unpack(weights)

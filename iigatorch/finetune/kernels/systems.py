@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from iigatorch.core.devices import thread_count
-from iigatorch.finetune.fused.algebra import ADD, SET, dot, eliminate, multiply, padded, stride_for
-from iigatorch.finetune.fused.jacobian import Columns, Wiring, linearise_chunk
+from iigatorch.finetune.kernels.algebra import ADD, SET, dot, eliminate, multiply, padded, stride_for
+from iigatorch.finetune.kernels.jacobian import Columns, Wiring, linearise_chunk
 from iigatorch.networks.compiling import inner
 from iigatorch.networks.simd import DOUBLE_LANES, load, smaller, store, transpose_square, zeros
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 
-from iigatorch.finetune.fused.algebra import ADD, SET, multiply, padded
+from iigatorch.finetune.kernels.algebra import ADD, SET, multiply, padded
 from iigatorch.networks.compiling import inner
 from iigatorch.networks.mlp import MLP
 from iigatorch.networks.rows import Rows

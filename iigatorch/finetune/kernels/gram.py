@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from iigatorch.finetune.fused.jacobian import Columns, Wiring
-from iigatorch.finetune.fused.systems import Room, choose_active, linearise, threads_for
+from iigatorch.finetune.kernels.jacobian import Columns, Wiring
+from iigatorch.finetune.kernels.systems import Room, choose_active, linearise, threads_for
 from iigatorch.finetune.systems import Weights
 from iigatorch.networks import atomics
 from iigatorch.networks.base import Network

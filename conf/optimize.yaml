@@ -1,0 +1,3 @@
+# The class OptimizeJob holds the defaults: `iigatorch optimize --cfg` prints them.
+defaults:
+  - _self_

@@ -1,0 +1,1 @@
+"""`iigatorch optimize`."""

@@ -1,0 +1,1 @@
+"""The inputs at which a model of rows predicts the best result."""

@@ -42,9 +42,24 @@ def _users_files(monkeypatch):
     sys.modules.pop("hill_climbing", None)
 
 
+def is_like(shown, printed, tolerance):
+    """The same words, and numbers that differ only as they may on another processor."""
+    number = r"[-+]?\d[\d,]*(?:\.\d+)?"
+    words = [re.findall(r"[^\W\d]+", text) for text in (shown, printed)]
+    ours, theirs = ([float(own.replace(",", "")) for own in re.findall(number, text)] for text in (shown, printed))
+    return words[0] == words[1] and ours == pytest.approx(theirs, rel=tolerance, abs=1)
+
+
 @pytest.mark.usefixtures("_users_files")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page):
+    for block in code_blocks(page, "console"):
+        command, _, shown = block.strip().partition("\n")
+        result = cli(*shlex.split(command)[2:])
+        # Single networks on 38 rows go their own ways after the smallest rounding.
+        tolerance = 0.3 if " compare " in command else 0.05
+        for paragraph in shown.split("\n\n"):
+            assert any(is_like(paragraph, own, tolerance) for own in result.out.split("\n\n")), result.out + result.err
     for line in "".join(code_blocks(page, "sh")).splitlines():
         words = shlex.split(line.removeprefix("python -m "), comments=True)
         if words[0] == "iigatorch":
@@ -90,7 +105,11 @@ def test_every_public_name_exists_and_is_documented(module):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
 def test_notebooks_run_and_draw(path):
-    notebook = nbclient.NotebookClient(
-        nbformat.read(path, 4), timeout=120, resources={"metadata": {"path": "."}}
-    ).execute()
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    def pictures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    stored = pictures(notebook := nbformat.read(path, 4))
+    assert not re.search(r"(?<![\w+/])/(tmp|home|root|work|Users)/", path.read_text(encoding="utf-8"))
+    nbclient.NotebookClient(notebook, timeout=120, resources={"metadata": {"path": "."}}).execute()
+    assert pictures(notebook) == stored > 0

@@ -49,6 +49,7 @@ _LISTS = {"data.drivers", "data.categories", "methods", "scenarios", "constraint
 _NAME_OR_LIST = {"data.target", "data.time", "data.series"}
 _FILE = re.compile(r"^[^-].*\.\w{2,8}$")
 _SHARES_OR_TIMES = {"data.test", "data.validation"}
+_LIKE_OWN_FILES = ("file", "simulated_experiment")
 _GREY_KEYS = {"features", "features.select", "features.threshold", "features.rho", "features.normalise"}
 _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
 _ENCODED = "text%"
@@ -75,8 +76,9 @@ class Arguments:
         # The user's own file inherits nothing from the steel table: not its columns, nor its choice of factors.
         if "data.path" in typed and "data" not in typed and self.config_name is None:
             typed["data"] = "file"
-            if self.command in ("train", "compare") and not typed.keys() & {*_GREY_KEYS, "experiment"}:
-                typed["features"] = "all"
+        is_own = typed.get("data") in _LIKE_OWN_FILES and self.config_name is None
+        if is_own and self.command in ("train", "compare") and not typed.keys() & {*_GREY_KEYS, "experiment"}:
+            typed["features"] = "all"
         found = [self._override(key, value) for key, value in typed.items()]
         if self.config_dir:
             found.append(f"hydra.searchpath=['file://{Path(self.config_dir).resolve().as_posix()}']")

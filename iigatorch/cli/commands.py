@@ -26,7 +26,7 @@ def run_command(command: str, words: Sequence[str]) -> int:
         print(to_yaml(plain(job)), end="")
         return 0
     with ProgressDisplay() as progress:
-        outcome, folder = execute(command, job, progress, arguments.own_configs)
+        outcome, folder = execute(command, job, progress, arguments.own_configs, is_reported=True)
     show_report(outcome.report)
     show_location(folder)
     return 0

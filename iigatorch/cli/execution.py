@@ -12,22 +12,27 @@ from iigatorch.cli.config import to_yaml
 from iigatorch.commands.folder import EVERY_RUN, RunFolder
 from iigatorch.commands.job import Job, Outcome
 from iigatorch.core.devices import limited_threads
-from iigatorch.core.errors import ChoiceAdvised, DataNote, DataWarning
+from iigatorch.core.errors import ChoiceAdvised, DataNote, DataWarning, by_sway
 from iigatorch.core.monitor import Monitor
 from iigatorch.reporting.exports import to_json
 from iigatorch.reporting.page import to_html
-from iigatorch.reporting.terminal import say
+from iigatorch.reporting.terminal import console, say
 
 
-def execute(command: str, job: Job, progress: Monitor, configs: Sequence[str] = ()) -> tuple[Outcome, Path]:
-    """Runs a job and writes its files. `configs` are the user's own that it came from."""
+def execute(
+    command: str, job: Job, progress: Monitor, configs: Sequence[str] = (), is_reported: bool = False
+) -> tuple[Outcome, Path]:
+    """Runs a job and writes its files. `configs` are the user's own that it came from.
+
+    With `is_reported`, the caller shows the report, and so the warnings.
+    """
     results, inputs = (*job.results, *EVERY_RUN), (*job.inputs, *configs)
     with RunFolder(job.output_dir, command, job.overwrite, job.resuming, results, inputs) as folder:
-        with _data_warnings() as remarks, limited_threads(job.threads):
+        with _data_warnings(is_reported) as remarks, limited_threads(job.threads):
             outcome = job.run(folder, progress)
             outcome = replace(outcome, files=folder.beside_the_users(outcome.files))
         settings = job.record()
-        doubts = [*outcome.report.doubts, *(text for text, is_note in remarks.items() if not is_note)]
+        doubts = by_sway([*outcome.report.doubts, *(text for text, is_note in remarks.items() if not is_note)])
         report = replace(outcome.report, doubts=doubts, notes=[text for text, is_note in remarks.items() if is_note])
         files = outcome.files | {name: make(report) for name, make in outcome.files_of_report.items()}
         summary = {"warnings": list(remarks), "files": [*files, *EVERY_RUN]}
@@ -47,23 +52,36 @@ def show_location(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def _data_warnings() -> Iterator[dict[str, bool]]:
-    """Shows each of our warnings once, in plain words, and keeps it with whether it is only a note."""
+def _data_warnings(is_reported: bool) -> Iterator[dict[str, bool]]:
+    """Keeps each of our warnings once, with whether it is only a note.
+
+    Notes are shown at once. Warnings wait for the report, if there is to be one, where they stand below the answer.
+    """
     seen: dict[str, bool] = {}
     with warnings.catch_warnings():
         show_others = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-            text = str(message)
-            if isinstance(message, ChoiceAdvised) and message.options:
-                text += f" For example: {to_type(message.options[0])}"
             if not issubclass(category, DataWarning):
                 show_others(message, category, *where, **more)
-            elif text not in seen:
+                return
+            text = message.args[0] if isinstance(message, Warning) else message
+            if isinstance(message, ChoiceAdvised) and message.options:
+                text += f" For example: {to_type(message.options[0])}"
+            if text not in seen:
                 seen[text] = issubclass(category, DataNote)
-                kind, style = ("Note", "") if seen[text] else ("Warning", "yellow")
-                say(f"{kind}: {text}", style, stderr=True)
+                if seen[text] or not is_reported:
+                    _say(text, seen[text])
 
         warnings.simplefilter("always", DataWarning)
         warnings.showwarning = show
-        yield seen
+        try:
+            yield seen
+        except BaseException:
+            for text in (text for text, is_note in seen.items() if is_reported and not is_note):
+                _say(text, is_note=False)
+            raise
+
+
+def _say(text: str, is_note: bool) -> None:
+    say(f"{'Note' if is_note else 'Warning'}: {text}", "" if is_note else "yellow", console(stderr=True))

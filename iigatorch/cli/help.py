@@ -59,6 +59,7 @@ Usage: iigatorch forecast [FILE] [key=value ...]
   fiscal_start=N      The month in which your year starts
   horizon=N           Periods to forecast
   levels=[80,95]      The ranges to give, in percent
+  previous=FOLDER     Score that earlier forecast, and say what has changed
   point=X             The forecast is the mean, the median, or auto
   resume=true         Continue the interrupted run in output_dir
 {_COMMON}
@@ -70,6 +71,7 @@ Examples:
   iigatorch forecast
   iigatorch forecast sales.xlsx horizon=6
   iigatorch forecast orders.xlsx data.target=amount data.frequency=month
+  iigatorch forecast data=simulated_orders data.frequency=month
 """,
     "train": f"""\
 Search for starting weights, fine-tune them, and test on held-out rows.

@@ -1,6 +1,7 @@
 """What the library raises and warns with when the mistake is in its input."""
 
 import difflib
+import math
 import warnings
 from collections.abc import Iterable
 
@@ -36,6 +37,22 @@ class ChoiceAdvised(DataWarning):
     def __init__(self, message: str, *options: Choice) -> None:
         super().__init__(message)
         self.options = options
+
+
+class Doubt(str):
+    """A warning's text, with about the share of the answer by which its cause could move it."""
+
+    sway: float
+
+    def __new__(cls, text: str, sway: float = 1.0) -> "Doubt":
+        doubt = super().__new__(cls, text)
+        doubt.sway = 1.0 if math.isnan(sway) else float(sway)
+        return doubt
+
+
+def by_sway(doubts: Iterable[str]) -> list[str]:
+    """The largest first. A doubt of unknown size, such as how a file was read, could undo the whole answer."""
+    return sorted(doubts, key=lambda doubt: -min(1.0, getattr(doubt, "sway", 1.0)))
 
 
 def note(message: str) -> None:

@@ -6,16 +6,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from iigatorch.core.errors import listing, note, quoted, warn
+from iigatorch.core.errors import Doubt, listing, note, quoted, warn
 from iigatorch.core.formats import Amounts, counted
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.upsets import Shift
+from iigatorch.forecasting.models.residual import robust_residual
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.series.times import labels
 
 _MOST_NAMED = 6
 # Of the table's usual period.
 _LEAST_SHARE = 0.05
+# As 100·month + day. One of them must stand out by so many deviations, in a history of so many days.
+_COMMON_HOLIDAYS, _HOLIDAY_DEVIATIONS, _FEWEST_DAYS = (101, 501, 704, 815, 1001, 1225, 1226), 3.5, 28
 Shifts = list[tuple[int, Shift]]
 """Each with its series."""
 
@@ -43,13 +46,15 @@ def warn_of_findings(state: ForecastState) -> None:
     panel, shifts = state.panel, _largest_first(state.panel, notable_shifts(state))
     if len(ended := ended_items(state)):
         names = (f'"{name}" (after {time})' if panel.series_names else f"after {time}" for name, time in ended.values)
-        warn(f"Sales have probably ended, so the forecast is at or near zero: {listing(names, _MOST_NAMED)}.")
+        message = f"Sales have probably ended, so the forecast is at or near zero: {listing(names, _MOST_NAMED)}."
+        warn(Doubt(message, sum(own.size(panel[index].target) for index, own in shifts if own.has_ended) / panel.size))
     others = [(index, shift) for index, shift in shifts if not shift.has_ended]
     if doubtful := [(index, shift) for index, shift in others if not shift.is_settled]:
         _warn_of_endings(panel, doubtful)
     if steps := [(index, shift) for index, shift in others if shift.is_settled]:
         note(f"The level made a step, and the forecast goes on from there: {_described(panel, steps)}.")
     _warn_of_odd_periods(state)
+    _note_holidays(panel)
     if state.fits.are_skewed is not None and (count := int(state.fits.are_skewed.sum())):
         which = f" for {count:,} of {counted(len(panel), 'series')}" if panel.series_names else ""
         note(
@@ -73,11 +78,11 @@ def _warn_of_endings(panel: Panel, shifts: Shifts) -> None:
     for first, (index, shift) in zip(panel.ordinals(*_first_periods(panel, shifts)).tolist(), shifts, strict=True):
         by_start[first] += shift.size(panel[index].target)
     first = max(by_start, key=by_start.__getitem__)
-    if by_start[first] < _LEAST_SHARE * sum(np.nanmean(np.abs(series.target)) for series in panel):
+    if by_start[first] < _LEAST_SHARE * panel.size:
         note(message)
         return
     until = until_setting(panel, first - panel.calendar.step)
-    warn(f"{message} If the last periods are incomplete, set {until}.")
+    warn(Doubt(f"{message} If the last periods are incomplete, set {until}.", by_start[first] / panel.size))
 
 
 def until_setting(panel: Panel, ordinal: float) -> str:
@@ -124,7 +129,26 @@ def _warn_of_odd_periods(state: ForecastState) -> None:
         where = counted(int(count), "series") if count else panel.labels[int(owner)]
         named.append(f"{where + ' in ' if where else ''}{time} ({amounts(value)}, expected {amounts(usual)})")
     rest = f" and {len(odd) - len(named):,} more" if len(odd) > len(named) else ""
-    warn(f"Discounted as odd: {', '.join(named)}{rest}. If such values will come again, set outliers=false.")
+    message = f"Discounted as odd: {', '.join(named)}{rest}. If such values will come again, set outliers=false."
+    warn(Doubt(message, np.nansum(np.abs(actual - expected)) / panel.lengths.max() / panel.size))
+
+
+def _note_holidays(panel: Panel) -> None:
+    """If no country is named, and the table's total stands out on one of the days that many countries take off."""
+    calendar = panel.calendar
+    if panel.occasions.holidays or not (calendar.has_days and calendar.unit == "day") or calendar.is_weekly:
+        return
+    ends = calendar.positions(panel.next_ordinals, panel.first_ordinal)
+    total = np.zeros(ends.max())
+    for series, end in zip(panel, ends, strict=True):
+        total[end - len(series.target) : end] += np.nan_to_num(series.target)
+    if len(total) < _FEWEST_DAYS:
+        return
+    days = pd.DatetimeIndex(calendar.wall_clock(panel.first_ordinal + calendar.step * np.arange(len(total))))
+    scores = pd.Series(robust_residual(total, np.empty((len(total), 0)), days.day_of_week.to_numpy()).score)
+    by_date = scores.groupby(100 * days.month + days.day).agg(["sum", "size"]).reindex(_COMMON_HOLIDAYS).dropna()
+    if (by_date["sum"].abs() > _HOLIDAY_DEVIATIONS * np.sqrt(by_date["size"])).any():
+        note("Days differ round public holidays. To allow for them, name the country, as in holidays=US.")
 
 
 def _first_periods(panel: Panel, shifts: Shifts) -> tuple[Int[np.ndarray, " shifts"], Int[np.ndarray, " shifts"]]:

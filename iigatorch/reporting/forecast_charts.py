@@ -75,6 +75,24 @@ def scenario_chart(fans: Mapping[str, Fan]) -> Figure:
     return figure
 
 
+def backtest_chart(fan: Fan, paths: Sequence[tuple[np.ndarray, np.ndarray]]) -> Figure:
+    """Each past forecast is given as places in the history, and its values there."""
+    first = min(places[0] for places, _ in paths)
+    shown = slice(max(0, first - (len(fan.history) - first) // 2), None)
+    with chart(height=3.0) as (figure, (axes,)):
+        axes.plot(fan.times[shown], fan.history[shown], color=INK, lw=1.4, label="what happened")
+        for places, values in paths:
+            marker = "o" if len(places) < 20 else None
+            axes.plot(
+                fan.times[places], values, color=BLUE, lw=1.1, alpha=0.7, marker=marker, ms=3, label="past forecasts"
+            )
+        axes.set_title("Forecasts from earlier points, against what happened")
+        time_axis(axes, fan.times)
+        plain_numbers(axes.yaxis, fan.unit)
+        _legend(figure, [axes])
+    return figure
+
+
 def parts_chart(times: np.ndarray, parts: pd.DataFrame, unit: str) -> Figure:
     """The first column is the trend. The others are stacked, and add up to the gap between it and the forecast."""
     trend, others = parts.iloc[:, 0], parts.iloc[:, 1:]

@@ -27,6 +27,8 @@ class Section:
     """On the page, until the reader opens it."""
     most_rows: int = 60
     explorer: Explorer | None = None
+    brief: Section | None = None
+    """What the terminal shows in its place."""
 
 
 @dataclass(frozen=True)
@@ -43,3 +45,5 @@ class Report:
     """How the data was read."""
     receipt: str = ""
     """What was read, in one line before the answer."""
+    fits_a_screen: bool = False
+    """Whether the terminal leaves out the sections that would not."""

@@ -3,6 +3,8 @@
 import re
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from types import TracebackType
 
 import pandas as pd
@@ -12,11 +14,12 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from rich.table import Table
 from rich.text import Text
 
+from iigatorch.core.formats import counted
 from iigatorch.core.monitor import Monitor, Snapshot
-from iigatorch.reporting.report import Report
+from iigatorch.reporting.report import Report, Section
 
 WIDTH = 80
-_MOST_ROWS, _MOST_DOUBTS = 30, 6
+_MOST_ROWS, _MOST_DOUBTS, _SCREEN_LINES = 30, 6, 40
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 # What each stage does, its step, and the lines that it prints without a terminal. A long silence adds more.
 _STAGES = {
@@ -39,39 +42,60 @@ def console(stderr: bool = False) -> Console:
     return found
 
 
-def say(message: str, style: str = "", stderr: bool = False) -> None:
-    out = console(stderr)
+def say(message: str, style: str = "", out: Console | None = None) -> None:
+    out = out or console()
     for line in _plain(message, style).wrap(out, out.width):
         line.rstrip()
         out.print(line)
 
 
 def show_report(report: Report) -> None:
+    out, left_out = console(), []
+
+    def printed(show: Callable[[Console], None]) -> str:
+        with out.capture() as captured:
+            show(out)
+        return captured.get()
+
+    text = printed(partial(_show_answer, report))
+    for section in (own.brief or own for own in (*report.findings, *report.details) if own.in_terminal):
+        part = printed(partial(_show_section, section))
+        if report.fits_a_screen and (text + part).count("\n") > _SCREEN_LINES:
+            left_out.append(section.title)
+        else:
+            text += part
+    out.file.write(text)
+    if left_out:
+        say(f"\nAlso in report.html: {'; '.join(left_out)}.")
+
+
+def _show_answer(report: Report, out: Console) -> None:
     if report.receipt:
-        say(report.receipt)
-    say(f"\n{report.answer}", "bold")
+        say(report.receipt, out=out)
+    say(f"\n{report.answer}", "bold", out=out)
     for doubt in report.doubts[:_MOST_DOUBTS]:
-        say(f"! {doubt}", "yellow")
+        say(f"! {doubt}", "yellow", out=out)
     if len(report.doubts) > _MOST_DOUBTS:
-        say(f"! The report has {len(report.doubts) - _MOST_DOUBTS} more warnings.", "yellow")
-    for section in (*report.findings, *report.details):
-        if section.in_terminal:
-            say(f"\n{section.title}", "bold underline")
-            for table in section.tables:
-                show_table(table)
-            for note in section.notes:
-                say(note)
+        say(f"! The report has {counted(len(report.doubts) - _MOST_DOUBTS, 'more warning')}.", "yellow", out=out)
 
 
-def show_table(frame: pd.DataFrame, most_rows: int | None = _MOST_ROWS) -> None:
+def _show_section(section: Section, out: Console) -> None:
+    say(f"\n{section.title}", "bold underline", out=out)
+    for table in section.tables:
+        show_table(table, out=out)
+    for note in section.notes:
+        say(note, out=out)
+
+
+def show_table(frame: pd.DataFrame, most_rows: int | None = _MOST_ROWS, out: Console | None = None) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, name in enumerate(frame.columns):
         table.add_column(_plain(name), justify="right" if index else "left", overflow="fold")
     for cells in frame[:most_rows].itertuples(index=False):
         table.add_row(*map(_plain, cells))
-    console().print(table)
+    (out or console()).print(table)
     if most_rows and len(frame) > most_rows:
-        say(f"and {len(frame) - most_rows:,} more rows")
+        say(f"and {len(frame) - most_rows:,} more rows", out=out)
 
 
 def _plain(value: object, style: str = "") -> Text:
@@ -87,6 +111,8 @@ class ProgressDisplay(Monitor):
         self._task = self._bar.add_task("Starting", left="") if self._bar else None
         self._stage, self._total, self._lines, self._printed = "", 0, 0, time.monotonic()
         self._first_reports: list[tuple[int, float]] = []
+        # Folds and methods repeat a stage, and its lines would fill the screen.
+        self._said: set[str] = set()
 
     def __enter__(self) -> "ProgressDisplay":
         if self._bar:
@@ -107,9 +133,13 @@ class ProgressDisplay(Monitor):
         due, left = done * lines // max(1, self._total), self._time_left(done, now)
         if self._bar and self._task is not None:
             self._bar.update(self._task, completed=done, left=left)
-        elif due > self._lines or (left and now > self._printed + _LONGEST_SILENCE):
-            self._lines, self._printed = due, now
-            print(f"{doing}: {step} {done} of {self._total}{left and ', '}{left}", file=sys.stderr, flush=True)
+            return
+        line, is_silent = f"{doing}: {step} {done} of {self._total}", now > self._printed + _LONGEST_SILENCE
+        if (due > self._lines and (is_silent or line not in self._said)) or (left and is_silent):
+            self._printed = now
+            self._said.add(line)
+            print(f"{line}{left and ', '}{left}", file=sys.stderr, flush=True)
+        self._lines = max(self._lines, due)
 
     def _time_left(self, done: int, now: float) -> str:
         """At the pace since the stage's second report. Before it come any resumed steps, and the workers' start."""

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 
 from iigatorch.core.formats import Amounts
 from iigatorch.reporting.figures import BLUE, INK, short
+from iigatorch.reporting.planning_sheets import Plan, Summary, add_plan, add_summary, width_of
 
 MOST_ROWS = 2**20 - 1
 """That a sheet can hold below its header."""
@@ -40,7 +42,8 @@ def number_format(values: np.ndarray, unit: str = "") -> str:
     return f"{before}#,##0{'.' * bool(decimals)}{'0' * decimals}{after}"
 
 
-def to_xlsx(sheets: Sequence[Sheet]) -> bytes:
+def to_xlsx(sheets: Sequence[Sheet], summary: Summary, plan: Plan) -> bytes:
+    """It opens on the summary, which shows the same chart as the sheet that has one."""
     import xlsxwriter
 
     buffer = io.BytesIO()
@@ -58,6 +61,10 @@ def to_xlsx(sheets: Sequence[Sheet]) -> bytes:
                 page.autofilter(0, 0, len(table), table.shape[1] - 1)
             else:
                 page.insert_chart(1, table.shape[1] + 1, _line_chart(book, sheet, formats))
+                chart = _line_chart(book, sheet, formats)
+        chart.set_size({"width": 690, "height": 320})
+        add_summary(book, summary, chart)
+        add_plan(book, plan)
     return buffer.getvalue()
 
 
@@ -78,8 +85,8 @@ def _write_column(book: Any, page: Any, place: int, column: pd.Series, sheet: Sh
     if column.dtype.kind == "f":
         widths = [len(f"{cells.abs().max():,.0f}") + len(form) - len("#,##0") + 1]
     else:
-        widths = [len(form)] if column.dtype.kind == "M" else [_width(str(cell)) for cell in column[:1000]]
-    page.set_column(place, place, min(max([_width(str(column.name)) + 2, *widths]) + 2, _WIDEST_COLUMN))
+        widths = [len(form)] if column.dtype.kind == "M" else [width_of(str(cell)) for cell in column[:1000]]
+    page.set_column(place, place, min(max([width_of(str(column.name)) + 2, *widths]) + 2, _WIDEST_COLUMN))
     return form
 
 
@@ -97,18 +104,13 @@ def _as_dates(column: pd.Series) -> tuple[pd.Series, str]:
     return dates, "yyyy-mm" if is_period and (dates.dt.day == 1).all() else "yyyy-mm-dd"
 
 
-def _width(text: str) -> int:
-    """Chinese characters take two places."""
-    return len(text) + sum(ord(character) > 0x2E80 for character in text)
-
-
 def _line_chart(book: Any, sheet: Sheet, formats: list[str]) -> Any:
     chart, rows = book.add_chart({"type": "line"}), len(sheet.table)
     for place, name in list(enumerate(sheet.table.columns))[1:]:
         style = {"color": INK, "width": 1.5} if place == 1 else {"color": BLUE, "width": 2.25} if place == 2 else {}
         is_bound = str(name).startswith(("lo_", "hi_"))
         chart.add_series({
-            "name": [sheet.name, 0, place],
+            "name": re.sub(r"(lo|hi)_(.*)", lambda own: f"{own[2]}% {'low' if own[1] == 'lo' else 'high'}", str(name)),
             "categories": [sheet.name, 1, 0, rows, 0],
             "values": [sheet.name, 1, place, rows, place],
             "line": {"color": _RANGE_COLOUR, "width": 1, "dash_type": "dash"} if is_bound else style,

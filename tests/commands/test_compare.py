@@ -21,7 +21,7 @@ def test_every_method_gets_the_same_budget_beside_the_baselines():
         sorted(EventAccumulator(str(log)).Reload().Scalars("search/best_loss")[-1].step for log in logs)
         == [1] + [56] * 8
     )
-    alone = cli("train", *QUICK, "runs=3", "finetune=lm_to_goal").metrics
+    alone = cli("train", *QUICK, "runs=3").metrics
     assert table["rmse_mean"]["iiga"] == pytest.approx(alone["test_spread"]["rmse"]["mean"])
     assert table["rmse_mean"]["linear"] == pytest.approx(alone["linear"]["rmse"])
 

@@ -100,8 +100,8 @@ def test_the_workbook_has_dates_formats_a_chart_and_text_as_text():
         "forecast", *own_file(table, target="=A!B1", time="month"), "data.series==shop", "horizon=2", *FAST
     ).folder
     book = openpyxl.load_workbook(folder / "forecast.xlsx")
-    assert book.sheetnames == ["Forecasts", "Totals", "Chart", "Backtest", "Notes"]
-    assert {sheet.freeze_panes for sheet in book} == {"A2"}
+    assert book.sheetnames == ["Forecasts", "Totals", "Chart", "Backtest", "Notes", "Summary", "Plan"]
+    assert {sheet.freeze_panes for sheet in book.worksheets[:5]} == {"A2"}
     assert len(book["Chart"]._charts) == 1
     cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
     assert not [cell for cell in cells if cell.data_type == "f" or cell.hyperlink]
@@ -156,3 +156,32 @@ def test_train_says_which_drivers_cannot_be_told_apart():
 )
 def test_amounts_have_their_unit_and_the_digits_that_the_range_allows(unit, value, half_width, text):
     assert Amounts(unit)(value, sensible_step(value, half_width)) == text
+
+
+@pytest.mark.parametrize("case", ["panel_new", "stores_total", "outlier", "price_far_outside"])
+def test_the_terminal_says_each_warning_once_and_fits_a_screen(case):
+    result = cli("forecast", CASES / f"{case}.csv", *FAST, *["data.target=units"] * (case == "price_far_outside"))
+    assert result.metrics["warnings"]
+    assert {result.text.count(" ".join(text.split())) for text in result.metrics["warnings"]} == {1}
+    assert len(result.out.splitlines()) <= 45
+    assert " 0% less" not in result.text
+
+
+@pytest.mark.parametrize(("typo", "ended", "first"), [(20, 0.01, "Discounted as odd"), (3, 1, "ended before")])
+def test_the_doubt_that_could_move_the_answer_most_comes_first(typo, ended, first):
+    months, noise = pd.period_range("2020-01", periods=40, freq="M"), np.random.default_rng(0).normal(1, 0.02, (2, 40))
+    noise[0, 10] *= typo
+    sales = {"open": pd.Series(1000 * noise[0], months), "shut": pd.Series(1000 * ended * noise[1], months)[:30]}
+    table = pd.concat(sales, names=["shop", "month"]).rename("sales").reset_index()
+    result = cli("forecast", *own_file(table, target="sales", time="month"), "data.series=shop", *FAST)
+    places = {phrase: " ".join(result.out.split()).index(phrase) for phrase in ("Discounted as odd", "ended before")}
+    assert min(places, key=places.get) == first
+
+
+@pytest.mark.parametrize("has_holidays", [False, True])
+def test_holidays_are_suggested_only_where_they_show(has_holidays):
+    days = pd.date_range("2022-03-01", periods=400)
+    is_off = has_holidays & days.strftime("%m-%d").isin(["12-25", "01-01"])
+    table = pd.DataFrame({"day": days, "sales": np.random.default_rng(0).normal(100, 5, 400) * (1 - 0.7 * is_off)})
+    result = cli("forecast", *own_file(table, target="sales", time="day"), "backtests=0")
+    assert ("holidays=US" in result.text) == has_holidays

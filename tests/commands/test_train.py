@@ -78,10 +78,11 @@ def test_an_own_file_inherits_nothing_and_is_sorted(steel):
 
 
 def test_without_time_a_random_fifth_is_tested_and_zero_leaves_mape_undefined(steel):
-    result = cli("train", *QUICK, *own_file(steel.assign(steel_sales=[0, 0, 0, 0, 1] * 5), time=None))
+    table = pd.concat([steel.assign(steel_sales=[0, 0, 0, 0, 1] * 5)] * 3)
+    result = cli("train", *QUICK, *own_file(table, time=None))
     rows = result.csv().query("split == 'test'")["row"].tolist()
-    assert len(rows) == 5
-    assert rows != list(range(22, 27))
+    assert len(rows) == 15
+    assert rows != list(range(62, 77))
     assert result.metrics["test"]["mape"] is None
     assert result.metrics["test"]["rmse"] > 0
     assert (result.csv()["predicted"] >= 0).all()
@@ -127,7 +128,8 @@ def test_yaml_files_name_the_same_classes_as_the_library():
         (["experiment=inventory"], [5, 10, 1]),
         (["experiment=industry"], [7, 1]),
         (["data=grunfeld", "model.hidden=[4,3]"], [13, 4, 3, 1]),
-        (["data.target=[steel_sales,gdp]", "features=all"], [8, 10, 2]),
+        (["data.target=[steel_sales,gdp]", "features=all"], [8, 20, 2]),
+        (["data.target=[steel_sales,gdp]", "features=all", "finetune=lm"], [8, 10, 2]),
     ],
 )
 def test_presets_and_shapes(choices, topology):

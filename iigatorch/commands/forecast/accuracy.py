@@ -2,13 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from iigatorch.commands.forecast.results import Results
+from iigatorch.commands.forecast.tracking import leaning
 from iigatorch.commands.glossary import glossary
+from iigatorch.core.errors import Doubt
 from iigatorch.core.formats import counted, number, percent
 from iigatorch.forecasting.fit.weigh import BACKTEST_METRICS
 from iigatorch.forecasting.forecaster import OURS, Forecaster
+from iigatorch.forecasting.predict.backtests import backtest_rows
+from iigatorch.reporting.forecast_charts import backtest_chart
 from iigatorch.reporting.report import Section
 
 _SIMPLE_NAMES = {
@@ -18,13 +25,19 @@ _SIMPLE_NAMES = {
     "linear": "a linear model",
 }
 # A smaller lead is a tie.
-_LEAST_LEAD = 1e-3
+_LEAST_LEAD = 0.01
+# A backtest is drawn if its series make up this share of the total.
+_MOST_OF_THE_TOTAL = 0.9
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    model: Forecaster
+    results: Results
     drivers_known: bool
+
+    @property
+    def model(self) -> Forecaster:
+        return self.results.model
 
     @cached_property
     def backtest(self) -> pd.DataFrame:
@@ -41,24 +54,36 @@ class Accuracy:
         ours, simple = self._errors[OURS], self._errors.drop(OURS)
         if simple.min() >= ours * (1 - _LEAST_LEAD):
             return []
-        return [
-            f"A simple method did better on past periods: {_SIMPLE_NAMES[simple.idxmin()]} missed by "
-            f"{1 - simple.min() / ours:.0%} less than this model."
-        ]
+        name, lead = _SIMPLE_NAMES[simple.idxmin()], 1 - simple.min() / ours
+        text = f"A simple method did better on past periods: the error of {name} was {lead:.0%} smaller."
+        return [Doubt(text, lead * self.summary["mae"][OURS] * len(self.results.panel) / self.results.panel.size)]
+
+    @property
+    def bias(self) -> float:
+        """Forecasts less what happened, as a share of that."""
+        size = self._past["actual"].abs().sum()
+        return float(self._past["miss"].sum() / size) if size else np.nan
 
     def sections(self) -> list[Section]:
         if self.summary.empty:
             return []
         state, backtest, panel = self.model.state_, self.backtest, self.model.state_.panel
         nearest = _SIMPLE_NAMES[self._errors.drop(OURS).idxmin()]
-        verdict = (
-            f"The best was {nearest}." if self.doubts() else f"No simple method did better. The nearest was {nearest}."
-        )
+        is_tied = self._errors.drop(OURS).min() < self._errors[OURS] * (1 + _LEAST_LEAD)
+        whole = " on the whole" * bool(panel.series_names)
+        ahead_of_all = f"No simple method did better{whole}. The nearest was {nearest}."
+        verdict = f"It tied with {nearest}." if is_tied else ahead_of_all
+        verdict = "" if self.doubts() else verdict
+        if not np.isnan(self.bias):
+            error = self._past["miss"].abs().sum() / self._past["actual"].abs().sum()
+            verdict = (
+                f"Past forecasts missed by {percent(error)}, and in sum were {leaning(self.bias)}. {verdict}".strip()
+            )
         if panel.series_names:
             is_ours = backtest["method"] == OURS
             errors = backtest["mae"].groupby([is_ours.cumsum(), is_ours]).min().unstack()
             beaten = (errors[False] < errors[True]).sum()
-            verdict += f" For {beaten:,} of {len(errors):,} series, one of them did better." if beaten else ""
+            verdict += f" Taken singly, {beaten:,} of {len(errors):,} series had a simple method ahead." * bool(beaten)
         count, ahead = int(state.fits.backtests.count.max()), int(state.fits.backtests.ahead.max())
         drivers = f", with the drivers {'known' if self.drivers_known else 'forecast too'}"
         method = (
@@ -70,7 +95,28 @@ class Accuracy:
             name.upper(): self.summary[name].map(percent if name == "mape" else number) for name in BACKTEST_METRICS
         }
         table = pd.DataFrame(shown).rename_axis("Method").reset_index()
-        return [Section("Accuracy on past periods", [verdict, method, glossary(BACKTEST_METRICS)], [table])]
+        title, notes = "Accuracy on past periods", [verdict, method, glossary(BACKTEST_METRICS)]
+        return [Section(title, notes, [table], self._charts(), brief=Section(title, [verdict]))]
+
+    @cached_property
+    def _past(self) -> pd.DataFrame:
+        """The backtests of the series that count, in the ledger's columns."""
+        ledger, rows = self.results.ledger, backtest_rows(self.model.state_, self.drivers_known)
+        rows = rows[rows["owner"].isin(ledger.series) & rows["actual"].notna()]
+        ends = ledger.ends[np.searchsorted(ledger.series, rows["owner"])]
+        return rows.assign(first=ends + rows["first"], step=ends + rows["step"], miss=rows["forecast"] - rows["actual"])
+
+    def _charts(self) -> list[Any]:
+        fan, ledger, paths = self.results.fan, self.results.ledger, []
+        for _, rows in self._past.groupby("first"):
+            sums = rows.groupby("step")[["actual", "miss"]].sum()
+            sums = sums[sums.index < ledger.starts.min() + len(fan.history)]
+            places = sums.index.to_numpy() - ledger.starts.min()
+            if len(sums) and abs(sums["actual"].sum()) >= _MOST_OF_THE_TOTAL * abs(ledger.actual[:, sums.index].sum()):
+                paths.append(
+                    (places, fan.history[places] + sums["miss"] / (len(ledger.series) if ledger.panel.is_rate else 1))
+                )
+        return [backtest_chart(fan, paths)] if paths else []
 
     @property
     def _errors(self) -> pd.Series:

@@ -8,9 +8,11 @@ import torch
 
 from iigatorch.commands.folder import RunFolder
 from iigatorch.commands.forecast.checkpoints import BatchCheckpoints
+from iigatorch.commands.forecast.previous import PREVIOUS_FILES, Previous
 from iigatorch.commands.forecast.reading import receipt_and_files
 from iigatorch.commands.forecast.report import FORECAST_FILES, forecast_outcome, median_curves
 from iigatorch.commands.forecast.results import Results
+from iigatorch.commands.forecast.tracking import Tracking
 from iigatorch.commands.job import Outcome, ResumableJob
 from iigatorch.commands.source import DataSource
 from iigatorch.core.limits import MAX_HORIZON
@@ -28,7 +30,7 @@ from iigatorch.search.minimize import SMALL_SEARCH
 from iigatorch.series.account import Account
 
 # A resumed forecast may change these.
-_BESIDE_THE_FIT = ("threads", "ray_address", "levels")
+_BESIDE_THE_FIT = ("threads", "ray_address", "levels", "previous")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,23 +49,27 @@ class ForecastJob(ForecastSettings, Ahead, ResumableJob):
     group_defaults: ClassVar[dict[str, dict[str, Any]]] = {"optimizer": SMALL_SEARCH}
     results: ClassVar[tuple[str, ...]] = (*FORECAST_FILES, "model.safetensors")
     ray_address: str | None = setting(None, "`local` or a cluster's address, to fit batches of series as Ray tasks.")
+    previous: str | None = setting(None, "The folder of an earlier forecast, to score it and to see what has changed.")
     data: DataSource
     optimizer: Algorithm = field(default_factory=lambda: IIGA(**SMALL_SEARCH))
 
     @property
     def inputs(self) -> list[str]:
-        return self.data.inputs
+        return [*self.data.inputs, *(f"{self.previous}/{name}" for name in PREVIOUS_FILES if self.previous)]
 
     def run(self, folder: RunFolder, progress: Monitor) -> Outcome:
         settings = {field.name: getattr(self, field.name) for field in fields(ForecastSettings)}
         model = Forecaster(optimizer=self.optimizer, random_state=self.seed, device=self.device, **settings)
         panel, account, future = interruptibly(self._read, model.settings)
+        previous = None if self.previous is None else Previous.read(self.previous, panel)
         horizon = self.horizon or (None if future is None else planned_horizon(panel, future))
         identity = {key: value for key, value in self.record().items() if key not in _BESIDE_THE_FIT}
         identity |= {"the table": panel.fingerprint(), "horizon": horizon}
         with BatchCheckpoints(folder, identity, self.checkpoint_seconds, self.resume) as saver:
             model.fit_panel(panel, horizon, self.ray_address, Monitors(progress, saver))
-            outcome = forecast_outcome(Results.of(model, future, self.levels, self.horizon, progress), self.data.name)
+            results = Results.of(model, future, self.levels, self.horizon, progress)
+            tracking = None if previous is None else Tracking(results, previous)
+            outcome = forecast_outcome(results, self.data.name, tracking)
         with open_dashboard(folder.tensorboard()) as dashboard:
             for stage, curve in median_curves(model).items():
                 dashboard.add_curves(stage, {"loss": torch.tensor(curve)[None]})

@@ -17,16 +17,20 @@ def lifts_section(panel: Panel, lifts: pd.DataFrame, clear_drivers: list[str]) -
     """Nothing, if there is nothing to say."""
     if not len(lifts):
         return []
-    typical = lifts.loc[:, "name":].groupby(["kind", "name"], sort=False).median().reset_index()
+    groups = lifts.loc[:, "name":].groupby(["kind", "name"], sort=False)
+    # A series without an effect has no row, so a median may be that of a few.
+    among = [f" in {count:,} of {len(panel):,} series" * (count < len(panel)) for count in groups.size()]
+    typical = groups.median().reset_index().assign(among=among)
     is_unclear = typical["kind"].isin(["promotion", "driver"]) & ~typical["name"].isin(clear_drivers)
     typical = typical[~is_unclear | (typical["kind"] == "promotion")]
     typical = typical.assign(name=typical["name"].mask(is_unclear, typical["name"] + " (no clear net effect)"))
-    shares = typical.dropna(subset="net").set_index(["kind", "name"])[[*PHASES, "net"]]
+    shares = typical.assign(name=typical["name"] + typical["among"]).dropna(subset="net")
+    shares = shares.set_index(["kind", "name"])[[*PHASES, "net"]]
     sizes = shares.abs().max(axis=1).sort_values(ascending=False, kind="stable")
     shown = shares.loc[sizes.index[sizes >= _VISIBLE]].map(_in_percent)
     notes = []
-    for kind, name, elasticity in typical[["kind", "name", "elasticity"]].dropna().itertuples(index=False):
-        moves = f"{panel.target_name} by {elasticity:+.1f}%"
+    for kind, name, elasticity, where in typical[["kind", "name", "elasticity", "among"]].dropna().to_numpy():
+        moves = f"{panel.target_name} by {elasticity:+.1f}%{where}"
         if kind == "trading days":
             notes.append(f"1% more {name} in a {panel.calendar.name} move {moves}.")
         elif _PRICE.search(name):

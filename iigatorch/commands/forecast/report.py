@@ -11,9 +11,10 @@ from iigatorch.commands.forecast.accuracy import Accuracy
 from iigatorch.commands.forecast.headline import changed, headline
 from iigatorch.commands.forecast.lifts import lifts_section
 from iigatorch.commands.forecast.results import HORIZON, Results
+from iigatorch.commands.forecast.tracking import Tracking
 from iigatorch.commands.forecast.workbook import cut_sheets, with_dates, workbook
 from iigatorch.commands.job import Outcome
-from iigatorch.core.errors import quoted
+from iigatorch.core.errors import Doubt, quoted
 from iigatorch.core.formats import counted
 from iigatorch.evaluation.effects import alike_drivers
 from iigatorch.forecasting.findings import ended_items
@@ -31,11 +32,12 @@ _TABLES = ("forecast", "totals", "explanation", "backtest", "effects", "lifts", 
 FORECAST_FILES = (*(f"{name}.csv" for name in _TABLES), WORKBOOK)
 
 
-def forecast_outcome(results: Results, source: str) -> Outcome:
+def forecast_outcome(results: Results, source: str, tracking: Tracking | None = None) -> Outcome:
     model, panel, prediction, state = results.model, results.panel, results.prediction, results.model.state_
     assert results.lifts is not None
     accuracy, effects, lifts = accuracy_of(results), model.effects(), results.lifts.table()
-    findings = [sections.largest_changes(results), sections.search(results)] if panel.series_names else []
+    findings = tracking.sections() if tracking else []
+    findings += [sections.largest_changes(results), sections.search(results)] if panel.series_names else []
     findings += [*sections.calendar_totals(results), sections.by_period(results)]
     findings += [*sections.why(results), *accuracy.sections(), *_drivers(results, effects, lifts)]
     if panel.series_names and len(ended := ended_items(state)):
@@ -53,7 +55,7 @@ def forecast_outcome(results: Results, source: str) -> Outcome:
     curves = {steps.get(stage, stage): curve for stage, curve in median_curves(model).items()}
     figures = [loss_chart(curves)] if curves else []
     details = [sections.every_series(results)] if panel.series_names else []
-    training = [about.sentence, *_pooled_network(state.blend)]
+    training = [about.sentence, f"It ran on {model.device}.", *_pooled_network(state.blend)]
     details.append(Section("Training", training, figures=figures, in_terminal=False, is_folded=True))
     title, doubts = f"Forecast of {panel.target_name}, from {source}", doubts_of(results)
     doubts += cut_sheets(
@@ -61,7 +63,7 @@ def forecast_outcome(results: Results, source: str) -> Outcome:
         Totals=(results.all_totals, "totals.csv"),
         Backtest=(accuracy.backtest, "backtest.csv"),
     )
-    report = Report(title, headline(results), fan_chart([results.fan]), findings, details, doubts)
+    report = Report(title, headline(results), fan_chart([results.fan]), findings, details, doubts, fits_a_screen=True)
     metrics = {
         "total": results.totals[(), HORIZON].iloc[0].to_dict(),
         "topology": list(about.topology),
@@ -72,8 +74,10 @@ def forecast_outcome(results: Results, source: str) -> Outcome:
         "drivers": panel.encoding.names,
         "drivers_forecast": prediction.assumed,
         "backtest": accuracy.summary.to_dict(orient="index"),
+        "backtest_bias": accuracy.bias,
         "failures": model.failures,
-    }
+        "device": str(model.device),
+    } | ({"tracking": tracking.scores} if tracking else {})
     parts = results.parts.assign(forecast=results.fan.forecast["forecast"].to_numpy())
     parts.insert(0, "period", results.times(results.ledger.asked))
     tables = (
@@ -88,12 +92,13 @@ def forecast_outcome(results: Results, source: str) -> Outcome:
         prediction.drivers,
     )
     files = {f"{name}.csv": to_csv(table) for name, table in zip(_TABLES, tables, strict=True)}
+    files |= {"tracking.csv": to_csv(tracking.table)} if tracking else {}
     book = partial(workbook, results, with_dates(results), results.all_totals, accuracy.backtest)
     return Outcome(report, metrics, files, {WORKBOOK: book})
 
 
 def accuracy_of(results: Results) -> Accuracy:
-    return Accuracy(results.model, 2 * len(results.prediction.assumed) <= len(results.panel.encoding.drivers))
+    return Accuracy(results, 2 * len(results.prediction.assumed) <= len(results.panel.encoding.drivers))
 
 
 def doubts_of(results: Results) -> list[str]:
@@ -104,15 +109,21 @@ def doubts_of(results: Results) -> list[str]:
     (earlier,) = results.spans[results.compared_span].earlier
     if len(earlier) and len(new := ledger.series[ledger.starts > earlier[0]]):
         names = quoted((panel.labels[index] for index in new), 5)
-        doubts.append(f"The change is not like for like, because the year before lacks all or some of {names}.")
+        share = np.abs(results.end.forecasts[ledger.starts > earlier[0]]).sum() / (
+            np.abs(results.end.forecasts).sum() or 1
+        )
+        doubts.append(
+            Doubt(f"The change is not like for like, because the year before lacks all or some of {names}.", share)
+        )
     columns, excess = odd_excess(results.model.state_, ledger)
     total = results.totals[(), results.compared_span].iloc[0]
     if len(earlier) and (odd := excess[np.isin(columns, earlier)].sum()):
         before = total["year_before"] - odd / (len(earlier) * len(ledger.series) if panel.is_rate else 1)
         usual = pd.Series({"forecast": total["forecast"], "year_before": before})
         usual["change"] = (total["forecast"] - before) / abs(before) if before else np.nan
-        if abs(usual["change"] - total["change"]) > _VISIBLE_CHANGE:
-            doubts.insert(0, f"The year before has odd periods. Without them, the change is {changed(results, usual)}.")
+        if (sway := abs(usual["change"] - total["change"])) > _VISIBLE_CHANGE:
+            text = f"The year before has odd periods. Without them, the change is {changed(results, usual)}."
+            doubts.append(Doubt(text, sway))
     return doubts
 
 

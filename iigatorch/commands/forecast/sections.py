@@ -15,6 +15,7 @@ from iigatorch.series.keys import label_of
 from iigatorch.series.times import labels
 
 _MOST_CHANGES, _MOST_UNFOLDED, _MOST_LISTED = 10, 31, 2000
+_MOST_IN_BRIEF, _MOST_SUMMED_UP, _MOST_ON_A_PAGE = 6, 14, 20
 # A part below this share of the forecast in every period is not shown.
 _NEGLIGIBLE_PART = 1e-3
 _PART_NOTES = {
@@ -73,7 +74,30 @@ def largest_changes(results: Results) -> Section:
         sizes = (table["forecast"] - table["year_before"].fillna(0)).abs()
         tables.append(_series_table(results, by, table.loc[sizes.nlargest(_MOST_CHANGES).index]))
     notes = [f"For {results.period_names(span)[0]}. totals.csv has them all, and forecast.csv each period."]
-    return Section("Largest changes" if has_changes else "Largest series", notes, tables)
+    title = "Largest changes" if has_changes else "Largest series"
+    brief = Section(title, [f"For {results.period_names(span)[0]}."], [tables[-1][:_MOST_IN_BRIEF]])
+    return Section(title, notes, tables, brief=brief)
+
+
+def summary_tables(results: Results) -> list[pd.DataFrame]:
+    """For one page: the totals by the shortest period that fits, and the largest series."""
+    spans = [
+        span
+        for span in (EACH, *reversed(longer_periods(results.panel.calendar)))
+        if len(results.totals[(), span]) <= _MOST_SUMMED_UP
+    ]
+    tables = []
+    for span in spans[:1]:
+        table = _totals_table(results, results.totals[(), span], "Period", results.period_names(span))
+        tables.append(table if span == EACH else table[results.totals[(), span]["complete"]])
+    if names := results.panel.series_names:
+        totals = results.totals[names, results.compared_span]
+        table = _series_table(results, names, totals.loc[totals["forecast"].abs().nlargest(_MOST_ON_A_PAGE).index])
+        some = f"The {len(table)} largest of {len(totals):,}" if len(table) < len(totals) else table.columns[0]
+        tables.append(
+            table.set_axis([f"{some}, {results.period_names(results.compared_span)[0]}", *table.columns[1:]], axis=1)
+        )
+    return [table for table in tables if len(table)]
 
 
 def every_series(results: Results) -> Section:

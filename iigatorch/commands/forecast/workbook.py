@@ -3,11 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from iigatorch.commands.forecast.results import Results
+from iigatorch.commands.forecast.results import EACH, Results
+from iigatorch.commands.forecast.sections import summary_tables
 from iigatorch.commands.glossary import glossary
 from iigatorch.forecasting.fit.weigh import BACKTEST_METRICS
+from iigatorch.reporting.planning_sheets import Plan, Summary
 from iigatorch.reporting.report import Report
 from iigatorch.reporting.workbook import MOST_ROWS, PERCENT, Sheet, number_format, to_xlsx
+from iigatorch.series.times import labels
 
 _COLUMNS = (
     "lo_80 and hi_80 bound the range that should hold 80% of outcomes, and so on. Forecasts add up, but bounds do not: "
@@ -37,7 +40,31 @@ def workbook(
         Sheet("Backtest", backtest, {"mape": PERCENT}),
     ]
     notes = [report.answer, *report.doubts, *report.notes, *_COLUMNS, glossary(BACKTEST_METRICS)]
-    return to_xlsx([*sheets, Sheet("Notes", pd.DataFrame({report.title: notes}))])
+    summary = Summary(report.title, report.answer, report.doubts, summary_tables(results))
+    return to_xlsx([*sheets, Sheet("Notes", pd.DataFrame({report.title: notes}))], summary, _plan(results))
+
+
+def _plan(results: Results) -> Plan:
+    """The series that count towards the totals."""
+    ledger, panel = results.ledger, results.panel
+    (compared,), each = results.spans[results.compared_span].earlier, results.spans[EACH].earlier
+    earlier = compared if len(compared) else np.concatenate(each)
+    keys = panel.labelled(pd.DataFrame(index=range(len(ledger.series))), ledger.series)
+
+    def where_they_happen(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.where(ledger.occurrences[:, columns] > 0, values, np.nan)
+
+    forecasts = where_they_happen(results.end.forecasts + ledger.actual[:, ledger.asked], ledger.asked)
+    return Plan(
+        keys if panel.series_names else pd.DataFrame({"": [panel.target_name]}),
+        results.period_names(EACH),
+        forecasts,
+        labels(results.times(earlier)) if len(earlier) else [],
+        where_they_happen(ledger.actual[:, earlier], earlier),
+        len(compared),
+        panel.is_rate,
+        number_format(forecasts, panel.unit),
+    )
 
 
 def cut_sheets(**tables: tuple[pd.DataFrame, str]) -> list[str]:

@@ -13,7 +13,7 @@ from iigatorch.commands.forecast.report import WORKBOOK, accuracy_of, doubts_of
 from iigatorch.commands.forecast.results import EACH, HORIZON, Results
 from iigatorch.commands.forecast.workbook import cut_sheets, with_dates, workbook
 from iigatorch.commands.job import Outcome
-from iigatorch.core.errors import InputError
+from iigatorch.core.errors import Doubt, InputError
 from iigatorch.core.formats import BLANK
 from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.forecast_charts import scenario_chart
@@ -76,7 +76,8 @@ def _named(name: str, forecast: Callable[[], Results]) -> Results:
     except InputError as error:
         raise InputError(f'Scenario "{name}": {error}') from None
     for warning in caught:
-        warnings.warn(f'Scenario "{name}": {warning.message}', warning.category, stacklevel=1)
+        sway = getattr(getattr(warning.message, "args", [""])[0], "sway", 1.0)
+        warnings.warn(Doubt(f'Scenario "{name}": {warning.message}', sway), warning.category, stacklevel=1)
     return results
 
 

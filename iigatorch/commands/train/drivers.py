@@ -63,11 +63,8 @@ class Drivers:
             lead = "Smaller effects, or none" if len(rows) == _MOST_CURVES else "No clear effect of its own"
             notes.insert(0, f"{lead}: {listing(unclear, 12)}.")
         if len(self._alike) > 1:
-            notes.insert(
-                0,
-                "These move together, so their effects cannot be told apart, and each one's share holds only what is "
-                f"its own: {listing(self._alike, 12)}.",
-            )
+            alike = f"These move together, so their effects cannot be told apart: {listing(self._alike, 12)}."
+            notes.insert(0, f"{alike} Each one's share holds only what is its own.")
         shown = pd.DataFrame(rows, columns=["Driver", "Share", f"Along its range, {name}", "Moves it by"])
         title = "Drivers" + f" of {name}" * (len(model.targets) > 1)
         return Section(title, notes, [shown] * bool(rows), list(figures.values()), in_terminal=not target)

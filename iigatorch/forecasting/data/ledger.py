@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from iigatorch.core.errors import listing, quoted, warn
+from iigatorch.core.errors import Doubt, listing, quoted, warn
 from iigatorch.forecasting.data.future import Future, futures, up_to
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.subtotals import subtotals
@@ -58,7 +58,8 @@ class Ledger:
         if ended := sorted(own.keys() - counted):
             last = labels(calendar.times(panel.next_ordinals[ended] - calendar.step))
             named = (f'"{panel.labels[index]}" ({time})' for index, time in zip(ended, last, strict=True))
-            say(f"Left out of the totals, because they ended before the others: {listing(named, 5)}.")
+            sway = sum(np.nanmean(np.abs(panel[index].target)) for index in ended) / panel.size
+            say(Doubt(f"Left out of the totals, because they ended before the others: {listing(named, 5)}.", sway))
         # A plan for the subtotals alone counts nothing twice.
         if 0 < len(twice := [index for index in counted if index in sums]) < len(counted):
             names = quoted((panel.labels[index] for index in twice), 5)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from iigatorch.core.errors import note, quoted, warn
+from iigatorch.core.errors import quoted, warn
 from iigatorch.core.limits import MAX_HORIZON
 from iigatorch.forecasting.data.occasions import Kind, Occasion, Occasions
 from iigatorch.forecasting.data.panel import Panel
@@ -59,8 +59,6 @@ def _holidays(
     """From before the history to past the longest horizon, and each series' place among them."""
     calendar, named = panel.calendar, pd.Series(codes, dtype=object).fillna("").str.strip().str.upper()
     if not named.any():
-        if calendar.has_days and calendar.unit == "day":
-            note("Days differ round public holidays. To allow for them, name the country, as in holidays=US.")
         return (), np.empty(0, dtype=np.int64)
     if calendar.unit == "number" or length >= _SHORTEST_YEAR:
         warn("holidays has no effect, since the times are years or plain numbers.")

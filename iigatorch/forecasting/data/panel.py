@@ -130,6 +130,11 @@ class Panel:
         """Of the histories."""
         return self.extents[:, 1] - self.extents[:, 0]
 
+    @cached_property
+    def size(self) -> float:
+        """Of a usual period, with all series together. It is never zero."""
+        return max(sum(float(np.nanmean(np.abs(series.target))) for series in self), np.finfo(float).tiny)
+
     @property
     def first_ordinal(self) -> float:
         return float((self.next_ordinals - self.calendar.step * self.lengths).min())

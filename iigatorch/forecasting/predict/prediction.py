@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from jaxtyping import Bool, Float, Int
 
-from iigatorch.core.errors import quoted, warn
+from iigatorch.core.errors import Doubt, quoted, warn
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.core.settings import checked
 from iigatorch.forecasting.data.future import Future, futures
@@ -17,6 +17,9 @@ from iigatorch.forecasting.predict.coherence import coherent
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
 from iigatorch.forecasting.settings import checked_horizon
 from iigatorch.forecasting.state import ForecastState
+
+# The sway of a doubt that the range already allows for.
+_IN_THE_RANGE = 0.01
 
 
 @dataclass(frozen=True)
@@ -89,8 +92,12 @@ def warn_of_drivers(panel: Panel, requests: dict[int, Future], is_novel: Bool[np
 
     assumed = drivers_where(np.any([np.isnan(request.drivers).any(axis=0) for request in requests.values()], axis=0))
     if assumed:
+        names = quoted(assumed, 10)
         warn(
-            f"Future values of {quoted(assumed, 10)} were not given, so they were forecast too, and the range is wider."
+            Doubt(
+                f"Future values of {names} were not given, so they were forecast too, and the range is wider.",
+                _IN_THE_RANGE,
+            )
         )
     if novel := drivers_where(is_novel):
         warn(

@@ -41,17 +41,17 @@ class Sway(NamedTuple):
 
 
 class EndCheck:
-    """Gathers each series' total over the horizon, from the batches that the totals need anyway."""
+    """Gathers each series' forecasts over the horizon, from the batches that the totals need anyway."""
 
     def __init__(self, state: ForecastState, ledger: Ledger) -> None:
         self._state, self._ledger = state, ledger
-        self._totals = np.zeros(len(ledger.series))
+        self.forecasts = np.zeros((len(ledger.series), len(ledger.asked)))
+        """As they count in each period of the horizon."""
 
     def take(self, batch: Distribution) -> None:
         """Any thread may call it."""
         ledger, series = self._ledger, list(batch.requests)
-        totals = ledger.aligned(series, batch.point, ledger.asked).sum(axis=1)
-        self._totals[np.searchsorted(ledger.series, series)] = totals
+        self.forecasts[np.searchsorted(ledger.series, series)] = ledger.aligned(series, batch.point, ledger.asked)
 
     def sway(self, device: torch.device) -> Sway | None:
         """None if the last periods move the total by less than 5%. The model is not fitted again."""
@@ -73,7 +73,7 @@ class EndCheck:
 
     def _total(self, weights: Float[np.ndarray, " series"]) -> float:
         ledger = self._ledger
-        total = weights @ (self._totals + ledger.actual[:, ledger.asked].sum(axis=1))
+        total = weights @ (self.forecasts + ledger.actual[:, ledger.asked]).sum(axis=1)
         return total / (weights @ ledger.occurrences[:, ledger.asked].sum(axis=1)) if ledger.panel.is_rate else total
 
 

@@ -36,13 +36,13 @@ def spans_of(ledger: Ledger, period: Period | Literal["first year"] | None) -> S
         return _calendar_spans(ledger, period)
     if period == "each":
         times = panel.time.write(panel.calendar.times(ledger.ordinals[asked]))
-        earlier = _year_earlier(ledger, asked, keeps_weekdays=True)
+        earlier = year_earlier(ledger, asked, keeps_weekdays=True)
         return Spans(list(asked[:, None]), [_if_known(ledger, own) for own in earlier[:, None]], times)
     if period == "first year":
-        asked = asked[_year_earlier(ledger, asked, keeps_weekdays=False) < asked[0]]
-    earlier = _year_earlier(ledger, asked, keeps_weekdays=True)
+        asked = asked[year_earlier(ledger, asked, keeps_weekdays=False) < asked[0]]
+    earlier = year_earlier(ledger, asked, keeps_weekdays=True)
     # A whole year of days is a day or two longer than 52 weeks.
-    earlier = earlier if earlier[-1] < asked[0] else _year_earlier(ledger, asked, keeps_weekdays=False)
+    earlier = earlier if earlier[-1] < asked[0] else year_earlier(ledger, asked, keeps_weekdays=False)
     return Spans([asked], [_if_known(ledger, earlier)], {})
 
 
@@ -76,7 +76,7 @@ def _calendar_spans(ledger: Ledger, period: str) -> Spans:
         if whole and calendar.slots_per_day:
             before = np.flatnonzero((numbers == number) & (number != beyond[0]))
         else:
-            before = _year_earlier(ledger, span, keeps_weekdays=False)
+            before = year_earlier(ledger, span, keeps_weekdays=False)
         earlier.append(_if_known(ledger, before))
     starts = pd.DatetimeIndex((wanted * MONTHS[period]).astype("datetime64[M]").astype("datetime64[s]"))
     names = 1970 + wanted if period == "year" else starts.to_period(period[0].upper())
@@ -98,7 +98,7 @@ def _months(ledger: Ledger, ordinals: Ordinals) -> Int[np.ndarray, " periods"]:
     return (calendar.wall_clock(ordinals) + np.timedelta64(to_middle, "D")).astype("datetime64[M]").astype(int)
 
 
-def _year_earlier(ledger: Ledger, columns: Columns, keeps_weekdays: bool) -> Columns:
+def year_earlier(ledger: Ledger, columns: Columns, keeps_weekdays: bool) -> Columns:
     """Weeks go back by 52, and so do days if they keep their weekdays. Negative where there is no such period."""
     calendar = ledger.panel.calendar
     if calendar.slots_per_day and not keeps_weekdays:

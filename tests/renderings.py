@@ -301,6 +301,6 @@ def verdict(rendering, folder):
         return "wrong", f"{found.shape} from {found.columns[0]} for {expected.shape} from {expected.columns[0]}"
     if not np.allclose(found, expected, atol=0.01):
         return "wrong", "other values"
-    if not np.isclose(reading["amount"][reading["fate"] == "used"].sum(), expected.sum(axis=None)):
+    if not np.isclose(reading["amount"][reading["fate"] == "used"].sum(), np.nansum(expected)):
         return "wrong", "the account"
     return outcome, ""

@@ -4,7 +4,6 @@ Hydra's grammar rejects Chinese, parentheses and much else, and OmegaConf evalua
 travel through both percent-encoded, and come out exactly as typed.
 """
 
-import csv
 import os
 import re
 import shlex
@@ -52,6 +51,8 @@ _SHARES_OR_TIMES = {"data.test", "data.validation"}
 _LIKE_OWN_FILES = ("file", "simulated_experiment")
 _GREY_KEYS = {"features", "features.select", "features.threshold", "features.rho", "features.normalise"}
 _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
+# An item of a list, and its quotation mark if it has one. Within quotes that mark is doubled.
+_ITEM = re.compile(r"""\s*((["'])(?:(?!\2).|\2\2)*\2|[^,]*?)\s*(?:,|$)""", re.DOTALL)
 _ENCODED = "text%"
 # Each with an example.
 _MAPPINGS = {"data.where": "{status:paid,shop:[north,south]}", "ranges": "{time:[10,40]}", "fixed": "{machine:M2}"}
@@ -197,10 +198,11 @@ def _protected(key: str, value: str) -> str:
     if key in _TEXT and not is_list and not (key in ("maximize", "minimize") and bracketed):
         return _encoded(value)
     inner = value[1:-1] if bracketed else value
-    items = next(
-        csv.reader([inner], skipinitialspace=True, quotechar="'" if re.search(r"(^|,) *'", inner) else '"'), []
+    # The last match is always the empty one at the end.
+    items = (
+        own[1:-1].replace(2 * mark, mark).join(2 * mark) if mark else own for own, mark in _ITEM.findall(inner)[:-1]
     )
-    return f"[{','.join(_encoded(item.strip()) for item in items)}]"
+    return f"[{','.join(map(_encoded, items))}]"
 
 
 def _protected_mapping(mapping: str, key: str, value: str) -> str:

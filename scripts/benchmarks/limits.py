@@ -1,6 +1,7 @@
 """The loss kernel, growth with size, memory, reading, and whole commands. It needs no peers.
 
 python scripts/benchmarks/limits.py [kernel] [growth] [memory] [reading] [orders] [commands] [compiling] [series]
+python scripts/benchmarks/limits.py steel
 """
 
 import os
@@ -16,7 +17,7 @@ import pandas as pd
 import torch
 from timing import fastest
 
-from iigatorch import Forecaster, read_table, train
+from iigatorch import Forecaster, read_table, shipped_table, train
 from iigatorch.commands.source import DataSource
 from iigatorch.core.workers import connected
 from iigatorch.finetune import LM, Bayesian
@@ -57,6 +58,12 @@ def kernel() -> None:
             f"{18 * activations / ours / peak:.0%} of that rate, "
             f"largest relative difference {(fused(weights) / plain(weights) - 1).abs().max():.1e}"
         )
+
+
+def steel() -> None:
+    values = shipped_table("steel").drop(columns="year").to_numpy(float)
+    scaled = (2 * (values - values.min(axis=0)) / np.ptp(values, axis=0) - 1)[:18]
+    print(f"The default train call: {fastest(lambda: train(scaled[:, :-1], scaled[:, -1]), 5, 2.0):.3f} s")
 
 
 def growth() -> None:
@@ -161,7 +168,8 @@ from iigatorch import Forecaster, train
 from iigatorch.finetune import LM
 X = np.random.default_rng(0).normal(size=(600, 3))
 days = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=30), "y": X[:30, 0]})
-uses = [lambda n=name: train(X, X[:, 0], 3, n, "none", runs=1, generations=1) for name in ("iiga", "pso", "cmaes")]
+uses = [lambda: train(X[:18], X[:18, 0])]
+uses += [lambda n=name: train(X, X[:, 0], 3, n, "none", runs=1, generations=1) for name in ("pso", "cmaes")]
 uses += [lambda: train(X, X[:, 0], 3, "none", LM(epochs=1), runs=1), lambda: Forecaster(backtests=0).fit(days)]
 for use in uses:
     started = time.perf_counter()
@@ -181,7 +189,9 @@ def compiling() -> None:
         return cold - warm
 
     seconds = np.median([added() for _ in range(3)], axis=0).round(1)
-    print("Seconds to compile for IIGA, PSO, CMA-ES, LM on many rows, and daily forecasts:", seconds, flush=True)
+    print(
+        "Seconds to compile for a first train, PSO, CMA-ES, LM on many rows, and daily forecasts:", seconds, flush=True
+    )
 
 
 def commands() -> None:
@@ -203,6 +213,7 @@ def commands() -> None:
 
 PARTS = {
     "kernel": kernel,
+    "steel": steel,
     "growth": growth,
     "memory": memory,
     "reading": reading,

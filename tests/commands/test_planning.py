@@ -104,7 +104,11 @@ def test_the_workbook_has_dates_formats_a_chart_and_text_as_text():
     assert {sheet.freeze_panes for sheet in book.worksheets[:5]} == {"A2"}
     assert len(book["Chart"]._charts) == 1
     cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
-    assert not [cell for cell in cells if cell.data_type == "f" or cell.hyperlink]
+    assert not [cell for cell in cells if cell.hyperlink]
+    formulas = [cell for cell in cells if cell.data_type == "f"]
+    assert {(cell.parent.title, cell.value.partition("(")[0]) for cell in formulas} == {
+        ("Plan", name) for name in ("=SUM", "=IFERROR", "=IF")
+    }
     shop, month, forecast = book["Forecasts"][2][:3]
     assert (shop.value, month.value, month.number_format) == ("=1+1", datetime.datetime(2023, 1, 1), "yyyy-mm")
     assert forecast.number_format == '"€"#,##0'
@@ -185,3 +189,11 @@ def test_holidays_are_suggested_only_where_they_show(has_holidays):
     table = pd.DataFrame({"day": days, "sales": np.random.default_rng(0).normal(100, 5, 400) * (1 - 0.7 * is_off)})
     result = cli("forecast", *own_file(table, target="sales", time="day"), "backtests=0")
     assert ("holidays=US" in result.text) == has_holidays
+
+
+def test_an_effect_in_a_few_series_is_not_claimed_for_all():
+    result = cli("forecast", "data=simulated_orders", "data.frequency=month", "data.series=product", "backtests=0")
+    found = result.csv("lifts").groupby("name").size()
+    assert 0 < found.max() < 4
+    page = (result.folder / "report.html").read_text(encoding="utf-8")
+    assert all(re.search(rf"more {name} [^.]*\.\d% in {count} of 4 series", page) for name, count in found.items())

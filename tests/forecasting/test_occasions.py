@@ -1,5 +1,6 @@
 """Holidays, dates, events and promotions, against simulated effects."""
 
+import html
 import re
 
 import holidays
@@ -237,8 +238,9 @@ def test_the_command_reports_lifts_that_are_what_the_forecast_adds():
     np.testing.assert_allclose(promo, [-0.15, 1, -0.35], atol=0.06)
     assert lifts["during"]["'=fair"] == pytest.approx(0.5, abs=0.06)
     assert lifts["elasticity"]["price"] == pytest.approx(-2, abs=0.15)
-    assert f"promo {promo[0]:+.0%} {promo[1]:+.0%}" in result.text
-    assert 'The elasticity of "price" is -' in result.text
+    page = " ".join(html.unescape(re.sub("<[^>]*>", " ", (result.folder / "report.html").read_text("utf-8"))).split())
+    assert f"promo {promo[0]:+.0%} {promo[1]:+.0%}" in page
+    assert 'The elasticity of "price" is -' in page
     np.testing.assert_allclose(result.csv("explanation")["holidays"], 250 * (np.arange(10) == 7), atol=30)
 
 

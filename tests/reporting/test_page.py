@@ -76,7 +76,7 @@ def test_the_report_opens_with_the_answer_and_keeps_text_as_text(steel, command)
     page = (cli(*command, *own_file(table, target=NAME)).folder / "report.html").read_text(encoding="utf-8")
     assert not re.search(r"""(href=["'](?!#)|url\((?!#)|<link|<img|<script|@import)""", page)
     found = in_browser(page)
-    assert (found["charts"], found["overflows"], found["injected"]) == (2 + (command[0] == "forecast"), False, 0)
+    assert (found["charts"], found["overflows"], found["injected"]) == (2 + 2 * (command[0] == "forecast"), False, 0)
     assert found["firstChartTop"] < 400
     assert NAME in found["title"]
     assert command[0] == "compare" or (NAME in found["answer"] and NAME in found["labels"])

@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse
 import xlwt
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from renderings import Rendering, verdict
 from support import cli
@@ -167,6 +167,8 @@ def test_a_suggested_command_runs_as_it_is_printed(table):
 
 
 @given(st.lists(st.text("ab ,'\"[]$=ü", min_size=1, max_size=5).map(str.strip).filter(bool), min_size=1, max_size=3))
+@example(["=", ",'"])
+@example(["'a'", '"b"'])
 def test_suggested_names_come_back_from_the_command_line(names):
     from hydra.core.override_parser.overrides_parser import OverridesParser
 

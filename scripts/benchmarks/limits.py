@@ -165,12 +165,11 @@ def orders() -> None:
 _FIRST_USES = """
 import time, numpy as np, pandas as pd
 from iigatorch import Forecaster, train
-from iigatorch.finetune import LM
 X = np.random.default_rng(0).normal(size=(600, 3))
 days = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=30), "y": X[:30, 0]})
 uses = [lambda: train(X[:18], X[:18, 0])]
 uses += [lambda n=name: train(X, X[:, 0], 3, n, "none", runs=1, generations=1) for name in ("pso", "cmaes")]
-uses += [lambda: train(X, X[:, 0], 3, "none", LM(epochs=1), runs=1), lambda: Forecaster(backtests=0).fit(days)]
+uses += [lambda: Forecaster(backtests=0).fit(days)]
 for use in uses:
     started = time.perf_counter()
     use()

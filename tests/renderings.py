@@ -164,7 +164,7 @@ class Rendering:
             for place, (month, value) in enumerate(values.items()):
                 rows.append([name(product, place) if name else self._name(product), self._time(month), value])
             rows += [[f"{product} {self.total}", "", values.sum()]] * self.has_subtotals
-        return rows + [[self.total, "", truth.sum(axis=None)]] * self.has_total
+        return rows + [[self.total, "", np.nansum(truth)]] * self.has_total
 
     def _label_once(self, truth):
         return self._long(truth, lambda product, place: "" if place else product)
@@ -175,7 +175,7 @@ class Rendering:
             rows += [
                 [str(month.year), self.full[month.month - 1], self._name(name), value] for name, value in values.items()
             ]
-        return rows + [[self.total, "", "", truth.sum(axis=None)]] * self.has_total
+        return rows + [[self.total, "", "", np.nansum(truth)]] * self.has_total
 
     def _orders(self, truth):
         rows = [["order_id", "date", self.product, self.sales]]
@@ -197,7 +197,7 @@ class Rendering:
         if self.has_stray:
             stray = pd.Timestamp(self.pick(["1970-01-01", "2049-12-31"]))
             rows.insert(1, ["A0", self._time(stray), truth.index[0], 500.0])
-        return rows + [[self.total, "", "", truth.sum(axis=None)]] * (self.has_total and not self.has_stray)
+        return rows + [[self.total, "", "", np.nansum(truth)]] * (self.has_total and not self.has_stray)
 
     def _across(self, truth, labelled, header=None):
         """`labelled` has each row's labels and values."""
@@ -245,7 +245,7 @@ class Rendering:
     def _columns(self, truth):
         rows = [[self.month, *truth.index] + [self.total] * self.has_subtotals]
         rows += [[self._time(month), *own, *[own.sum()] * self.has_subtotals] for month, own in truth.items()]
-        return rows + [[self.total, *truth.sum(axis=1), *[truth.sum(axis=None)] * self.has_subtotals]] * self.has_total
+        return rows + [[self.total, *truth.sum(axis=1), *[np.nansum(truth)] * self.has_subtotals]] * self.has_total
 
     def _bytes(self, tables):
         if not self.is_workbook:

@@ -52,7 +52,7 @@ _LIKE_OWN_FILES = ("file", "simulated_experiment")
 _GREY_KEYS = {"features", "features.select", "features.threshold", "features.rho", "features.normalise"}
 _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
 # An item of a list, and its quotation mark if it has one. Within quotes that mark is doubled.
-_ITEM = re.compile(r"""\s*((["'])(?:(?!\2).|\2\2)*\2|[^,]*?)\s*(?:,|$)""", re.DOTALL)
+_LIST_ITEM = re.compile(r"""\s*((["'])(?:(?!\2).|\2\2)*\2|[^,]*?)\s*(?:,|$)""", re.DOTALL)
 _ENCODED = "text%"
 # Each with an example.
 _MAPPINGS = {"data.where": "{status:paid,shop:[north,south]}", "ranges": "{time:[10,40]}", "fixed": "{machine:M2}"}
@@ -200,7 +200,8 @@ def _protected(key: str, value: str) -> str:
     inner = value[1:-1] if bracketed else value
     # The last match is always the empty one at the end.
     items = (
-        own[1:-1].replace(2 * mark, mark).join(2 * mark) if mark else own for own, mark in _ITEM.findall(inner)[:-1]
+        own[1:-1].replace(2 * mark, mark).join(2 * mark) if mark else own
+        for own, mark in _LIST_ITEM.findall(inner)[:-1]
     )
     return f"[{','.join(map(_encoded, items))}]"
 

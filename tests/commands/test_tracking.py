@@ -68,7 +68,8 @@ def test_the_previous_forecast_is_scored_and_new_and_ended_series_stand_apart():
 def test_a_subtotal_is_not_scored_twice():
     table = sales_of(north=1000, south=300)
     both = pd.concat([table, table.groupby("month", as_index=False)["sales"].sum().assign(shop="All")])
-    forecast(until_june(both), "june")
+    # Nor does the order of the columns matter.
+    forecast(until_june(both), "june").csv("forecast").iloc[:, ::-1].to_csv("june/forecast.csv", index=False)
     assert_scored(forecast(both, "september", "previous=june"), "june", table, ["shop"])
 
 

@@ -52,7 +52,8 @@ class Previous:
         keys, places = _matched(found, panel)
         if panel.series_names and min(places) >= len(panel):
             raise InputError(f"previous={folder} has none of this table's series. It has {quoted(earlier.labels, 3)}.")
-        numbers = table.loc[:, "forecast":].filter(regex=r"^(forecast|(lo|hi)_[\d.]+)$").select_dtypes("number")
+        numbers = table.drop(columns=written, errors="ignore").select_dtypes("number")
+        numbers = numbers.filter(regex=r"^(forecast|(lo|hi)_[\d.]+)$")
         rows = numbers.rename(columns={"forecast": "previous"}).assign(owner=np.array(places)[owners], period=periods)
         return cls(keys, rows.drop_duplicates(["owner", "period"]))
 

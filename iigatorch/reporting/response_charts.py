@@ -46,7 +46,7 @@ def draw_surface(
     """`heights` are [up, across], and `rows` the two drivers' values in the table."""
     filled = axes.contourf(across, up, np.ma.masked_invalid(heights), 12, cmap="viridis")
     axes.plot(
-        *rows[:: -(-len(rows) // _MOST_POINTS)].T,
+        *_sampled(rows).T,
         "o",
         ms=3,
         mfc="white",
@@ -68,7 +68,7 @@ def draw_front(
 ) -> None:
     """Of two objectives, each a column."""
     if rows is not None:
-        axes.plot(*rows[:: -(-len(rows) // _MOST_POINTS)].T, "o", color=GREY, ms=3, label="training rows")
+        axes.plot(*_sampled(rows).T, "o", color=GREY, ms=3, label="training rows")
     axes.errorbar(
         front[:, 0], front[:, 1], margins[:, 1], margins[:, 0], fmt="none", color=ORANGE, alpha=0.25, label="95% ranges"
     )
@@ -84,11 +84,15 @@ def draw_optimum(
 ) -> None:
     """`rows` are the driver's and the target's values in the table."""
     if rows is not None:
-        axes.plot(*rows[:: -(-len(rows) // _MOST_POINTS)].T, "o", color=GREY, ms=3, label="training rows")
+        axes.plot(*_sampled(rows).T, "o", color=GREY, ms=3, label="training rows")
     axes.errorbar(*best, margin, fmt="o", color=ORANGE, capsize=3, label="the optimum, with its 95% range")
     axes.set(xlabel=short(driver, 30), ylabel=short(target, 24))
     _numbered(axes)
     plain_numbers(axes.yaxis)
+
+
+def _sampled(rows: np.ndarray) -> np.ndarray:
+    return rows[:: -(-len(rows) // _MOST_POINTS)]
 
 
 def _numbered(axes: Axes) -> None:

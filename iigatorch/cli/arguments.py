@@ -17,33 +17,9 @@ from urllib.parse import quote, unquote
 from iigatorch.core.errors import InputError
 
 GROUPS = ("data", "features", "model", "optimizer", "finetune", "experiment")
-_TEXT = {
-    "output_dir",
-    "model_path",
-    "note",
-    "holidays",
-    "ray_address",
-    "device",
-    "maximize",
-    "minimize",
-    "previous",
-} | {
-    f"data.{key}"
-    for key in (
-        "path",
-        "future",
-        "events",
-        "target",
-        "time",
-        "series",
-        "count",
-        "available",
-        "sheet",
-        "encoding",
-        "delimiter",
-        "decimal",
-    )
-}
+_TEXT = {"output_dir", "model_path", "note", "holidays", "ray_address", "device", "maximize", "minimize", "previous"}
+_TEXT |= {f"data.{key}" for key in ("path", "future", "events", "sheet", "encoding", "delimiter", "decimal")}
+_TEXT |= {f"data.{key}" for key in ("target", "time", "series", "count", "available")}
 _LISTS = {"data.drivers", "data.categories", "methods", "scenarios", "constraints", "integers"}
 _NAME_OR_LIST = {"data.target", "data.time", "data.series"}
 _FILE = re.compile(r"^[^-].*\.\w{2,8}$")
@@ -56,8 +32,9 @@ _LIST_ITEM = re.compile(r"""\s*((["'])(?:(?!\2).|\2\2)*\2|[^,]*?)\s*(?:,|$)""", 
 _ENCODED = "text%"
 # Each with an example.
 _MAPPINGS = {"data.where": "{status:paid,shop:[north,south]}", "ranges": "{time:[10,40]}", "fixed": "{machine:M2}"}
-_ITEM = r"""\s*(?:"[^"]*"|'[^']*'|\[[^\]]*\]|[^{}]*?)\s*"""
-_PAIR = re.compile(f"({_ITEM.format(':,')}):({_ITEM.format(',')})(?:,|$)")
+# A name and a value within braces. Each is in quotes, in brackets, or bare up to the next separator.
+_ENCLOSED = r""""[^"]*"|'[^']*'|\[[^\]]*\]"""
+_PAIR = re.compile(rf"(\s*(?:{_ENCLOSED}|[^:,]*?)\s*):(\s*(?:{_ENCLOSED}|[^,]*?)\s*)(?:,|$)")
 _OPTIONS = {"--config-dir": "config_dir", "-cd": "config_dir", "--config-name": "config_name", "-cn": "config_name"}
 
 

@@ -128,7 +128,8 @@ def _ranked(jobs: pd.DataFrame, swept: list[str]) -> tuple[pd.DataFrame, str]:
 def _show(table: pd.DataFrame, swept: list[str], loss: str) -> None:
     ends = [key.rpartition(".")[2] for key in swept]
     short = {key: end if ends.count(end) == 1 else key for key, end in zip(swept, ends, strict=True)}
-    shown = table[["rank", "job", *swept]].astype(object).rename(columns=short).fillna("–")
+    settings = table[["rank", "job", *swept]].astype(object).rename(columns=short)
+    shown = settings.mask(settings.isna(), "–")
     for column in (loss, "test_mape"):
         shown[column.replace("_", " ")] = table[column].map(number).where(table["error"].isna(), "failed")
     say(f"\nJobs ranked by {_spoken(loss)}, the mean squared error on scaled rows.", "bold")

@@ -117,7 +117,6 @@ def prepare(
             data, pipeline.encoding, pipeline.degrees, pipeline.apply(data.frame), Scaling.to_unit_range(actual), make
         )
     prepared.encoding.warn_of_gaps(data.frame)
-    prepared.encoding.warn_of_novelty(data.frame)
     return replace(prepared, inclusion=inclusion)
 
 

@@ -53,8 +53,13 @@ class RecipeJob(FittingJob):
         if self.bounds is not None:
             as_interval(self.bounds)
 
-    def prepare(self, data: Dataset) -> Prepared:
+    def prepare(self, data: Dataset, is_a_fold: bool = False) -> Prepared:
         prepared = prepare(data, self.features, self.model, self.runs, self.seed, choose_device(self.device))
+        if is_a_fold:
+            # Each column's extremes must lie in some fold, so leaving the training range is no news.
+            prepared.encoding.warn_of_unseen_categories(data.frame)
+        else:
+            prepared.encoding.warn_of_novelty(data.frame)
         return replace(prepared, never_negative=self.never_negative)
 
     @property

@@ -53,9 +53,8 @@ class ClosureProblem(Problem):
         return self
 
     def squared_errors(self, weights: Float[Tensor, "1 tries weights"]) -> Float[Tensor, "1 tries"]:
-        return torch.stack([self._residuals(own).detach().double().square().sum() for own in weights.unbind(dim=1)])[
-            None
-        ]
+        by_try = [self._residuals(own).detach().double().square().sum() for own in weights.unbind(dim=1)]
+        return torch.stack(by_try)[None]
 
     def warn_unless_repeatable(self) -> None:
         first, second = (self._residuals(self.weights()).detach().double().clone() for _ in range(2))

@@ -107,14 +107,11 @@ class Tuning:
         return {name: values[taken, each] for name, values in history.items()}
 
     def _advanced(self, state: Tensors, curves: Tensors, runs: Tensor) -> Tensors:
-        # A user's module needs autograd.
-        is_mlp, entries = (
-            isinstance(self.problem.network, MLP),
-            len(runs) * self.problem.network.size * len(self.problem.rows),
-        )
+        entries = len(runs) * self.problem.network.size * len(self.problem.rows)
         with (
             devices.limited_threads(1 if entries < _WORTH_THREADS else None),
-            torch.inference_mode(is_mlp),
+            # A user's module needs autograd.
+            torch.inference_mode(isinstance(self.problem.network, MLP)),
             torch.no_grad(),
         ):
             moved = self._of_runs(runs).advance({name: value[runs] for name, value in state.items()}, curves, runs)

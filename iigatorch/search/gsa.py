@@ -39,9 +39,7 @@ class GSA(Algorithm):
 
     def _fall(self, search: Search, mass: Scores) -> Population:
         position, velocity = search.state["population"], search.state["velocity"]
-        gravity = search.in_units(search.width).norm() * (
-            self.gravity * math.exp(-self.gravity_decay * search.progress)
-        )  # eq. 26
+        gravity = search.diagonal * (self.gravity * math.exp(-self.gravity_decay * search.progress))  # eq. 26
         velocity.mul_(self.inertia(search)[..., None]).add_(acceleration(search, mass * gravity))
         return position + velocity  # eq. 30
 

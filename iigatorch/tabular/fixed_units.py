@@ -63,7 +63,7 @@ def fit_fixed_units(
         ],
         dim=1,
     )
-    gram, moments = 0 * prior.diag_embed(), 0 * prior
+    gram, moments = prior.new_zeros(*prior.shape, prior.shape[1]), torch.zeros_like(prior)
     for span in spans(count, prior.numel()):
         features = output_inputs(network, weights, rows.inputs[:, span]) * prior[..., None]
         weighted = features * rows.weight[:, None, span]

@@ -53,10 +53,5 @@ def score_widths(
         NetworkProblem(widest, rows), len(alive), random, monitor, validation, alive
     )
     assert fit.validation_loss is not None
-    return dict(
-        zip(
-            widths,
-            fit.validation_loss.nan_to_num(torch.inf).view(-1, folds).mean(dim=1).tolist(),
-            strict=True,
-        )
-    )
+    by_width = fit.validation_loss.nan_to_num(torch.inf).view(-1, folds).mean(dim=1)
+    return dict(zip(widths, by_width.tolist(), strict=True))

@@ -78,7 +78,9 @@ def test_evolved_inputs_are_shown(command):
 def test_folds_test_every_row_once():
     table = pd.DataFrame({"x": np.arange(23.0), "y": np.arange(23.0) ** 2})
     words = [*own_file(table, target="y", time=None), "methods=[gwo]", *QUICK]
-    linear = cli("compare", *words, "folds=4").csv("runs").query("method == 'linear'")
+    result = cli("compare", *words, "folds=4")
+    linear = result.csv("runs").query("method == 'linear'")
+    assert "outside the training range" not in result.text
     assert (linear["sse"] / linear["mse"]).round().tolist() == [6, 6, 6, 5]
     assert linear["mbe"].nunique() == 4
     assert cli("compare", *words, "folds=24").fails_with("23")

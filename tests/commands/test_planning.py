@@ -130,6 +130,9 @@ def test_scenarios_stand_side_by_side():
     np.testing.assert_allclose(found["busy minus quiet, 1"], [490, 490, 0, 0, 0, 0], atol=80)
     assert '"busy" gives +' in headline(result)
     assert result.csv()["scenario"].unique().tolist() == ["quiet, 1", "busy"]
+    book = openpyxl.load_workbook(result.folder / "forecast.xlsx", data_only=True)
+    assert book["Summary"]["A3"].value.endswith('show only "quiet, 1".')
+    assert book["Plan"]["B3"].value == pytest.approx(found["quiet, 1"].sum())
     for key in ("scenarios", "data.path", "data.future"):
         assert cli(*predict, f'{key}=["quiet, 1.csv",busy.csv]').csv("scenarios").equals(found)
     assert cli(*predict, "busy.csv", "short.csv").fails_with("different periods", "horizon")

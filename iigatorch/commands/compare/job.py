@@ -2,7 +2,6 @@
 
 import re
 import time
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
@@ -89,11 +88,7 @@ class CompareJob(RecipeJob):
             return replace(self, folds=_FOLDS_OF_A_SMALL_TABLE).compare(progress)
         budget, records, first = self._budget(), [], None
         for index in range(self.folds or self.splits):
-            with warnings.catch_warnings():
-                if self.folds:
-                    # Each column's extremes must lie in some fold.
-                    warnings.filterwarnings("ignore", "Some inputs lie outside the training range")
-                prepared = self.prepare(split(table, self.data, index, self.folds))
+            prepared = self.prepare(split(table, self.data, index, self.folds), is_a_fold=bool(self.folds))
             if not prepared.data.test.any():
                 raise InputError("compare needs test rows. Set data.test to a share above 0.")
             # The size is chosen without a search, so that the choice favours none of them.

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -54,7 +55,12 @@ def scenarios_outcome(paths: Sequence[str], forecast: Callable[[str], Results]) 
         [_totals(base, totals), _by_period(scenarios), *accuracy.sections()],
         doubts=doubts_of(base) + cut,
     )
-    book = partial(workbook, base, stacked(with_dates), all_totals, accuracy.backtest)
+
+    def book(final: Report) -> bytes:
+        which = f'The chart, the tables on the sheet Summary and the sheet Plan show only "{base_name}".'
+        final = replace(final, doubts=[which, *final.doubts])
+        return workbook(base, stacked(with_dates), all_totals, accuracy.backtest, final)
+
     metrics = {"scenarios": {name: total.to_dict() for name, total in totals.items()}}
     return Outcome(report, metrics, {f"{name}.csv": to_csv(table) for name, table in tables.items()}, {WORKBOOK: book})
 

@@ -66,7 +66,7 @@ class TrainJob(ResumableJob, RecipeJob):
         whole, folds = HeldOut.of(prepared.data, trained.rows), min(_FOLDS, int(prepared.data.training.sum()))
 
         def trained_without(fold: int) -> tuple[Dataset, RowModel]:
-            own = self.prepare(split(table, self.data, fold, folds))
+            own = self.prepare(split(table, self.data, fold, folds), is_a_fold=True)
             if isinstance(self.model, RegressorSettings):
                 return own.data, train_regressor(self, self.model, own, None).rows
             return own.data, train_networks(self, own, is_separate, UNWATCHED, UNWATCHED).rows

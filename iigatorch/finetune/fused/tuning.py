@@ -44,10 +44,8 @@ class FusedEpochs:
         """The state after some more steps. The curves are changed in place."""
         # Copies, since snapshots may share the old state.
         arrays = {name: value.numpy().copy() for name, value in state.items()}
-        named, shape = (
-            {name.replace(".", "_"): value for name, value in arrays.items()} | self._fixed,
-            state["weights"].shape,
-        )
+        named = {name.replace(".", "_"): value for name, value in arrays.items()} | self._fixed
+        shape = state["weights"].shape
         runs = Runs(*(named[name] if name in named else _unused(name, shape) for name in Runs._fields))
         spare = np.zeros(curves["loss"].shape)
         records = Curves(*(curves[name].numpy() if name in curves else spare for name in Curves._fields))

@@ -91,9 +91,8 @@ def _with_half_a_pair(table: Table, clones: Antibodies, random: RandomSource) ->
     weighted = clones.residuals.mean(dim=1, keepdim=True) * table.weight.sqrt()
     products = _chi_square(weighted * table.inputs.take_along_dim(partners[..., None], dim=1), table.inputs)
     # The largest of so many χ² is seldom above twice the logarithm of their number.
-    odds = (products.amax(dim=1, keepdim=True) - 4 * math.log(columns) - _PAIR_MARGIN).clamp(min=0) * ~clones.uses(
-        columns
-    )
+    beyond_chance = products.amax(dim=1, keepdim=True) - 4 * math.log(columns) - _PAIR_MARGIN
+    odds = beyond_chance.clamp(min=0) * ~clones.uses(columns)
     is_chosen = (random.uniform(*odds.shape[:2], 1) < _PAIR_SHARE) & odds.any(dim=2, keepdim=True)
     slot = _drawn(torch.where(clones.is_used, 1 / (1 + clones.saliency), 1e9), random) & is_chosen
     weights = clones.weights.clone()

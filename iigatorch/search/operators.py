@@ -131,7 +131,8 @@ def concentration(
     band: tuple[float, float] | None,
 ) -> Scores:
     """The share of the population within `radius` of each antibody and, given a band (ρ, λ), of like fitness."""
-    shares = []
+    # Small results kept between the large blocks would stop the allocator from using those again.
+    crowding = torch.empty_like(fitness)
     for block, squares in squared_distances(population):
         # Each condition is a margin that is positive when it fails; float passes are faster than boolean ones.
         margin = squares.addcmul_(radius, radius, value=-1)
@@ -139,8 +140,8 @@ def concentration(
             own, others = fitness[:, block, None], fitness[:, None]
             torch.maximum(margin, band[0] * others - own, out=margin)
             torch.maximum(margin, own.sub(others, alpha=band[1]), out=margin)
-        shares.append(margin.le_(0).mean(dim=2))
-    return shares[0] if len(shares) == 1 else torch.cat(shares, dim=1)
+        torch.mean(margin.le_(0), dim=2, out=crowding[:, block])
+    return crowding
 
 
 def has_neighbour(values: Scores, gap: float) -> Bool[Tensor, "runs population"]:

@@ -42,6 +42,21 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 @posix
+def test_searches_that_compare_every_pair_do_not_hold_all_pairs():
+    """The pairs of these 20 runs would take 320 MB. The peak is not from getrusage, which starts at the parent's."""
+    program = """
+from iigatorch import minimize
+def peak_kilobytes(population):
+    for name in ("iga", "iiga", "gsa"):
+        minimize(lambda x: x.square().sum(dim=2), 8, optimizer=name, population=population, generations=1, runs=20)
+    return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+before = peak_kilobytes(10)
+print(peak_kilobytes(2000) - before)
+"""
+    assert int(printed(program)) < 160_000
+
+
+@posix
 def test_threads_keep_within_the_affinity():
     program = """
 import os, torch

@@ -188,9 +188,7 @@ def compiling() -> None:
         return cold - warm
 
     seconds = np.median([added() for _ in range(3)], axis=0).round(1)
-    print(
-        "Seconds to compile for a first train, PSO, CMA-ES, LM on many rows, and daily forecasts:", seconds, flush=True
-    )
+    print("Seconds to compile for a first train, PSO, CMA-ES and daily forecasts:", seconds, flush=True)
 
 
 def commands() -> None:

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train forecast test lint pytest
+.PHONY: train forecast test lint pytest gpu
 
 train: .venv/installed
 	$(BIN)/python scripts/train.py $(ARGS)
@@ -20,6 +20,11 @@ lint: .venv/tools-installed
 
 pytest: .venv/tools-installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# It installs nothing. BIN is the folder of a Python that has a CUDA build of torch and the extras dev and gpu-peers.
+gpu:
+	$(BIN)/python -m pytest -q -m gpu --require-gpu -n 4
+	$(BIN)/python scripts/benchmarks/gpu.py $(ARGS)
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

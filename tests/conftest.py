@@ -41,6 +41,15 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 gc.set_threshold(200_000, 20, 20)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--require-gpu", action="store_true", help="Without a GPU, its tests fail instead of skipping.")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        (pytest.fail if item.config.getoption("--require-gpu") else pytest.skip)("needs a GPU")
+
+
 @pytest.fixture
 def uniform():
     """Seeded float64 draws from [-1, 1] of any shape."""

@@ -17,6 +17,7 @@ Usage: iigatorch COMMAND [key=value ...]
   optimize    Find the inputs at which a trained model predicts the best result
   compare     Compare search algorithms fairly on one table
   reproduce   Rebuild the steel paper's tables and figures
+  devices     Say which GPUs can be used, check their kernels, and time them
 
 Most run on a shipped table until you name your own:
 
@@ -154,5 +155,11 @@ Usage: iigatorch reproduce [key=value ...]
 {_COMMON}
 Example:
   iigatorch reproduce
+""",
+    "devices": """\
+Say which devices were found, and why a GPU cannot be used. On each GPU that
+can, compile the kernels, compare them with torch, and time it beside the CPU.
+
+Usage: iigatorch devices
 """,
 }

@@ -73,6 +73,10 @@ def run(arguments: Sequence[str]) -> int:
         try:
             if command not in COMMANDS:
                 raise InputError(f'"{command}" is not a command. {suggestion(command, COMMANDS)}')
+            if command == "devices":
+                from iigatorch.cli.devices import show_devices
+
+                return show_devices(rest)
             from iigatorch.cli.commands import run_command
 
             return run_command(command, rest)

@@ -11,7 +11,8 @@ import torch
 from iigatorch.commands.dataset import Dataset
 from iigatorch.commands.inclusion import Inclusion
 from iigatorch.core.errors import InputError, quoted
-from iigatorch.core.limits import MAX_CATEGORIES, require_memory
+from iigatorch.core.limits import MAX_CATEGORIES
+from iigatorch.core.memory import require_memory
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import RandomSource
 from iigatorch.evaluation.splits import Mask

@@ -9,7 +9,9 @@ from typing import NamedTuple, TypeVar, cast
 
 import torch
 
-from iigatorch.core.errors import InputError
+from iigatorch.core import gpus
+from iigatorch.core.errors import InputError, note
+from iigatorch.core.memory import fits_on
 
 T = TypeVar("T")
 Device = str | torch.device
@@ -25,19 +27,24 @@ class Work(NamedTuple):
 
     launches: int
     multiplications: int
+    bytes: int
     is_double: bool = False
 
 
 def quickest(work: Work) -> torch.device:
-    """The GPU, if there is one and the cost model gives it the shorter time."""
+    """The GPU, if one works, has room, and gets the shorter time from the cost model."""
     on_cpu = work.multiplications / (_CORE_RATE * thread_count())
     on_gpu = (
         _GPU_START
         + _LAUNCH * work.launches
         + work.multiplications / (_GPU_DOUBLE_RATE if work.is_double else _GPU_RATE)
     )
-    # Asking for a GPU starts its driver, after which no fork could use it.
-    return torch.device("cuda") if on_gpu < on_cpu and torch.cuda.is_available() else CPU
+    if on_cpu <= on_gpu:
+        return CPU
+    if reason := gpus.why_idle():
+        note(f"A GPU might do this sooner, but none can be used. {reason}")
+    gpu = gpus.usable_gpu()
+    return gpu if gpu and fits_on(gpu, work.bytes) else CPU
 
 
 def choose_device(request: Device) -> torch.device:
@@ -56,10 +63,12 @@ def choose_device(request: Device) -> torch.device:
         return torch.device(name)
     if kind != "cuda" or (colon and not index.isdecimal()):
         raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}.")
-    if not torch.cuda.is_available():
-        raise InputError(f"device={name} needs a GPU and a CUDA build of torch, and none was found. Use device=cpu.")
+    if reason := gpus.why_no_gpu():
+        raise InputError(f"device={name} cannot be used. {reason} Or use device=cpu.")
     if index and int(index) >= torch.cuda.device_count():
         raise InputError(f"device={name} does not exist: the last GPU is cuda:{torch.cuda.device_count() - 1}.")
+    if reason := gpus.why_unusable(int(index) if index else torch.cuda.current_device()):
+        raise InputError(f"device={name} cannot be used. {reason} Or use device=cpu.")
     return torch.device(name)
 
 
@@ -75,7 +84,7 @@ def moved(value: T, device: torch.device) -> T:
     if isinstance(value, torch.Tensor):
         return cast(T, value.to(device))
     if isinstance(value, tuple):
-        return cast(T, tuple(moved(item, device) for item in value))
+        return cast(T, getattr(value, "_make", tuple)(moved(item, device) for item in value))
     if isinstance(value, dict):
         return cast(T, {name: moved(item, device) for name, item in value.items()})
     if is_dataclass(value) and not isinstance(value, type):

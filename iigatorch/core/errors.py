@@ -22,6 +22,14 @@ class DataNote(DataWarning):
     """How the data was read, where that casts no doubt on the result."""
 
 
+class KernelError(RuntimeError):
+    """A compiled kernel cannot be built, loaded or launched, or it disagrees with torch."""
+
+
+class KernelWarning(DataWarning):
+    """Plain torch has taken over from the compiled kernels."""
+
+
 class ChoiceNeeded(InputError):
     """The data leaves a choice to the user. The command line tries each of the `options`, which are settings, and
     prints a command with the first that works."""

@@ -1,7 +1,5 @@
 """Sizes past which work is refused before its memory is taken. All lie far above ordinary use."""
 
-import os
-
 from iigatorch.core.errors import InputError
 
 MAX_FILE_BYTES = 2**32
@@ -14,27 +12,6 @@ MAX_CATEGORIES = 200
 # Squares of larger numbers, and sums of those, come near the end of float64.
 MAX_MAGNITUDE = 1e100
 MAX_HORIZON = 1_000
-
-MEMORY_VARIABLE = "IIGATORCH_MAX_MEMORY_GB"
-_DEFAULT_MEMORY_GB = 16
-
-
-def search_bytes(runs: int, population: int, generations: int, dim: int) -> int:
-    """About ten float32 copies of the population are alive at once, and ten curves."""
-    return 40 * runs * (population * dim + generations)
-
-
-def require_memory(needed_bytes: int) -> None:
-    text = os.environ.get(MEMORY_VARIABLE, str(_DEFAULT_MEMORY_GB))
-    try:
-        allowed = float(text)
-    except ValueError:
-        raise InputError(f"{MEMORY_VARIABLE} must be a number of gigabytes, not {text!r}.") from None
-    if needed_bytes > allowed * 2**30:
-        raise InputError(
-            f"These settings need about {needed_bytes // 2**30:,} GB of memory, and the limit is {allowed:g} GB. "
-            f"Use fewer runs, a smaller population or a smaller network, or raise {MEMORY_VARIABLE}."
-        )
 
 
 def require_table_size(rows: int, columns: int, source: str, in_bulk: bool = False) -> None:

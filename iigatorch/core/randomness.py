@@ -3,13 +3,18 @@
 import json
 import math
 import secrets
+import zlib
 
 import numpy as np
 import torch
 from jaxtyping import Float, UInt8, UInt16
 from torch import Tensor
 
+from iigatorch.core.errors import warn
 from iigatorch.core.settings import checked
+
+# How the state of NumPy's generator begins. A GPU's is a few raw bytes.
+_HOST_STATE = b'{"bit_generator"'
 
 
 class RandomSource:
@@ -20,12 +25,14 @@ class RandomSource:
     """
 
     def __init__(self, seed: int, device: torch.device, period: int | None = None) -> None:
-        seed = checked("seed", seed, int, at_least=0, below=2**63)
         self.device = device
         self._period = period
+        self._seed(checked("seed", seed, int, at_least=0, below=2**63))
+
+    def _seed(self, seed: int) -> None:
         # NumPy's SFC64 is several times as fast as torch's Mersenne Twister, and shares memory with torch.
         self._host = np.random.Generator(np.random.SFC64(seed))
-        self._cuda = torch.Generator(device).manual_seed(seed) if device.type == "cuda" else None
+        self._cuda = torch.Generator(self.device).manual_seed(seed) if self.device.type == "cuda" else None
 
     def on(self, device: torch.device) -> "RandomSource":
         """This stream, or one for another device that is seeded from it."""
@@ -78,10 +85,18 @@ class RandomSource:
         return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
     def set_state(self, state: UInt8[Tensor, " bytes"]) -> None:
-        if self._cuda is not None:
+        """A state belongs to its kind of device. One from another kind can only seed this stream, with a warning."""
+        saved = bytes(state.tolist())
+        if saved.startswith(_HOST_STATE) == (self._cuda is not None):
+            warn(
+                "The checkpoint was made on another kind of device, whose random numbers cannot be had here. "
+                "The search goes on with other ones, so its result may differ from an uninterrupted run's."
+            )
+            self._seed(zlib.crc32(saved))
+        elif self._cuda is not None:
             self._cuda.set_state(state.cpu())
         else:
-            self._host.bit_generator.state = json.loads(bytes(state.tolist()))
+            self._host.bit_generator.state = json.loads(saved)
 
 
 def normal_quantiles(uniform: Float[Tensor, "*axes"], bits: int) -> Float[Tensor, "*axes"]:

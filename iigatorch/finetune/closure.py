@@ -8,7 +8,7 @@ from torch import Tensor
 
 from iigatorch.core.blocks import spans
 from iigatorch.core.errors import InputError, warn
-from iigatorch.core.limits import require_memory
+from iigatorch.core.memory import require_memory
 from iigatorch.finetune.problem import Problem
 from iigatorch.finetune.systems import RunIndex, System, Weights, system_from
 
@@ -69,7 +69,7 @@ class ClosureProblem(Problem):
         residuals, size = self._residuals(weights), weights.shape[1]
         if not residuals.requires_grad:
             raise InputError("The residuals do not depend on the parameters. Compute them inside the closure.")
-        require_memory(8 * (3 * len(residuals) * size + 4 * min(len(residuals), size) ** 2))
+        require_memory(8 * (3 * len(residuals) * size + 4 * min(len(residuals), size) ** 2), weights.device)
         jacobian = self._by_parameter(residuals) if len(residuals) > size else None
         if jacobian is None:
             jacobian = _derivatives(residuals, self._parameters, len(residuals)).T
@@ -126,7 +126,7 @@ def _look_broadcast(residuals: Tensor) -> bool:
 
 def _derivatives(outputs: Tensor, inputs: Sequence[Tensor], residuals: int) -> Float[Tensor, "outputs inputs"]:
     places, blocks = torch.arange(len(outputs), device=outputs.device), []
-    for span in spans(len(outputs), residuals * _ACTIVATIONS_PER_RESIDUAL):
+    for span in spans(len(outputs), residuals * _ACTIVATIONS_PER_RESIDUAL, device=outputs.device):
         basis = (places[span, None] == places).to(outputs.dtype)
         parts = torch.autograd.grad(outputs, inputs, basis, retain_graph=True, is_grads_batched=True, allow_unused=True)
         filled = [

@@ -120,12 +120,10 @@ class Tuning:
     def _fused_epochs(self, state: Tensors) -> Callable[[Tensors, Tensors, int], Tensors] | None:
         """The compiled form, where there is one. A subclass of a fine-tuner has none."""
         tuner, problem = self.tuner, self._problem_for(state)
-        if not (problem.is_compiled and type(tuner) in (LM, Bayesian) and tuner.epochs) or self.pruning:
+        if type(tuner) not in (LM, Bayesian) or not tuner.epochs or self.pruning:
             return None
-        from iigatorch.finetune.fused.tuning import FusedEpochs
-
-        assert isinstance(tuner, LM)
-        return FusedEpochs(tuner, problem, self.validation, len(state["weights"]))
+        kernel = problem.kernel("epochs")
+        return kernel.FusedEpochs(tuner, problem, self.validation, len(state["weights"])) if kernel else None
 
     @property
     def _mlp(self) -> MLP:

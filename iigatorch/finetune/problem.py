@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import ModuleType
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from iigatorch.core.kernels import Operation, kernel_for
 from iigatorch.finetune.systems import ALL_RUNS, RunIndex, System, Weights, WeightSystem, system_from
 from iigatorch.networks.base import Network
 from iigatorch.networks.loss import Route, blockwise, population_loss, squared_errors
@@ -58,9 +60,9 @@ class NetworkProblem(Problem):
     whitening: Float[Tensor, "runs rows rows"] | None = None
     """Only a `CorrelatedProblem` has one."""
 
-    @property
-    def is_compiled(self) -> bool:
-        return self.fused and isinstance(self.network, MLP) and self.rows.inputs.device.type == "cpu"
+    def kernel(self, operation: Operation) -> ModuleType | None:
+        may_fuse = self.fused and isinstance(self.network, MLP)
+        return kernel_for(operation, self.rows.inputs.device) if may_fuse else None
 
     @cached_property
     def count(self) -> Float[Tensor, " #runs"]:
@@ -82,10 +84,9 @@ class NetworkProblem(Problem):
         return self.weight_system(weights)
 
     def weight_system(self, weights: Weights) -> WeightSystem:
-        if self.is_compiled:
-            from iigatorch.finetune.kernels.gram import gradient_and_gram
-
-            return WeightSystem(*gradient_and_gram(self.network, self.rows, self.whitening, self.trainable, weights))
+        if kernel := self.kernel("gram"):
+            parts = kernel.gradient_and_gram(self.network, self.rows, self.whitening, self.trainable, weights)
+            return WeightSystem(*parts)
         blocks = self._blocks(weights)
         jacobian, errors = next(blocks)
         gradient, gram = jacobian @ errors[..., None], jacobian @ jacobian.mT

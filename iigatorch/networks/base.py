@@ -64,7 +64,7 @@ class Network(ABC):
     def predict(
         self, weights: Float[Tensor, "runs weights"], inputs: Float[Tensor, "#runs rows inputs"]
     ) -> Float[Tensor, "runs rows outputs"]:
-        blocks = spans(inputs.shape[1], len(weights) * self.widest)
+        blocks = spans(inputs.shape[1], len(weights) * self.widest, device=weights.device)
         return torch.cat([self.forward(weights[:, None], inputs[:, span])[:, 0] for span in blocks], dim=1)
 
     def to_module(self, weights: Float[Tensor, " weights"]) -> nn.Module:

@@ -22,6 +22,8 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 
+from iigatorch.core.errors import KernelError
+
 _PACKAGE = Path(__file__).parents[1]
 # The files whose code is compiled into kernels that stand in other files.
 _SHARED_SOURCES = (
@@ -38,6 +40,7 @@ _SHARED_SOURCES = (
     "search/fused/operators.py",
     "search/fused/selection.py",
     "search/fused/block.py",
+    "search/fused/rules.py",
 )
 _DAMAGED = (EOFError, pickle.UnpicklingError, ValueError, TypeError, ImportError, AttributeError, OSError)
 
@@ -148,6 +151,21 @@ def _pool() -> ThreadPoolExecutor:
 def _shared_digest() -> str:
     return hashlib.sha256(b"".join((_PACKAGE / name).read_bytes() for name in _SHARED_SOURCES)).hexdigest()
 
+
+@inner()
+def _doubled(number: int) -> int:
+    return 2 * number
+
+
+@cached
+@compiled()
+def _probe(number: int) -> int:
+    return _doubled(number) + _doubled(1)
+
+
+# The classes above rest on Numba's private methods. If those have changed, this import fails and torch takes over.
+if _probe(20) != 42:
+    raise KernelError("this version of Numba compiles wrongly")
 
 if hasattr(os, "register_at_fork"):
     # A forked process has none of its parent's threads.

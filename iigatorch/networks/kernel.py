@@ -192,6 +192,16 @@ def _losses(team: Any, scratch: Any, antibodies: Any, ceilings: Any, losses: Any
         run = next_run(team, np.bool_(True), scratch)
 
 
+def serves(network: MLP) -> bool:
+    return len(network.hidden) == 1 and network.activation != "softplus"
+
+
+def prepared(
+    network: MLP, rows: Rows, divisor: Float[Tensor, " #runs"], mask: Float[Tensor, "runs weights"] | None
+) -> "FusedLoss":
+    return FusedLoss(network, rows, divisor, mask)
+
+
 class FusedLoss:
     """Σ weight·error² / divisor of each antibody of a population, with its weights multiplied by `mask`."""
 

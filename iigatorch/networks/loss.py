@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from iigatorch.core.errors import InputError
+from iigatorch.core.kernels import kernel_for
 from iigatorch.networks.base import Network
 from iigatorch.networks.mlp import MLP
 from iigatorch.networks.rows import Rows
@@ -15,25 +16,22 @@ from iigatorch.networks.rows import Rows
 Kernel = Literal["auto", "fused", "torch", "compiled"]
 Route = Literal["fused", "torch", "compiled"]
 
-# A GPU wants few, large launches, so its blocks of rows are this many times as long as a CPU's.
-_GPU_BLOCK_FACTOR = 32
 _MOST_GRAPHS = 100_000
 
 
 def choose_route(kernel: Kernel, network: Network, device: torch.device) -> Route:
-    can_fuse = (
-        device.type == "cpu"
-        and isinstance(network, MLP)
-        and len(network.hidden) == 1
-        and network.activation != "softplus"
-    )
-    if kernel == "fused" and not can_fuse:
+    if kernel in ("torch", "compiled"):
+        return kernel
+    fused = kernel_for("loss", device) if isinstance(network, MLP) else None
+    if fused and fused.serves(network):
+        return "fused"
+    # A kernel that has failed gave its own warning.
+    if kernel == "fused" and (fused or not isinstance(network, MLP)):
         raise InputError(
-            "kernel=fused needs a CPU and an MLP with one hidden layer of tanh or sigmoid units. Use kernel=auto."
+            "kernel=fused needs an MLP: on a CPU with one hidden layer of tanh or sigmoid units, "
+            "and on a GPU with one or two hidden layers. Use kernel=auto."
         )
-    if kernel == "auto":
-        return "fused" if can_fuse else "torch"
-    return kernel
+    return "torch"
 
 
 def squared_errors(
@@ -55,8 +53,7 @@ def blockwise(
     weights: Float[Tensor, "runs population weights"],
 ) -> Float[Tensor, "runs population"]:
     """Sums `squared_errors`, or a compiled form of it, over blocks of rows."""
-    per_row = weights.shape[0] * weights.shape[1] * network.widest
-    blocks = rows.blocks(per_row // _GPU_BLOCK_FACTOR if weights.is_cuda else per_row)
+    blocks = rows.blocks(weights.shape[0] * weights.shape[1] * network.widest)
     first = next(blocks)
     sums = kernel(network, weights, first.inputs, first.targets, first.weight)
     for block in blocks:
@@ -96,10 +93,9 @@ def population_loss(
     rows = rows.to(torch.float32)
     divisor = 2 * rows.total_weight
     if route == "fused":
-        from iigatorch.networks.kernel import FusedLoss
-
-        assert isinstance(network, MLP)
-        return FusedLoss(network, rows, divisor, mask)
+        fused = kernel_for("loss", divisor.device)
+        assert fused, "choose_route says where there is one"
+        return fused.prepared(network, rows, divisor, mask)
     kernel = _compiled() if route == "compiled" else squared_errors
 
     def loss(weights: Tensor) -> Tensor:

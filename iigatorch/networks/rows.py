@@ -39,6 +39,6 @@ class Rows:
         return Rows(*(part if len(part) == 1 else part[runs] for part in parts))
 
     def blocks(self, elements_per_row: int, at_least: int = 1) -> Iterator["Rows"]:
-        for span in spans(len(self), elements_per_row, at_least):
+        for span in spans(len(self), elements_per_row, at_least, self.inputs.device):
             is_whole = span.start == 0 and span.stop >= len(self)
             yield self if is_whole else Rows(self.inputs[:, span], self.targets[:, span], self.weight[:, span])

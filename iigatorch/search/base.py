@@ -30,8 +30,6 @@ class Search:
     initial: Callable[[RandomSource, int, int], Tensor] | None = None
     generation: int = 0
     generations: int = 0
-    fused: bool = False
-    """Whether the loss is a `FusedLoss`, so that generations may run in compiled code too."""
     is_box_binding: bool = True
     """False where the box only says where to look, as a network's usual one does."""
     skips_copies: bool = False

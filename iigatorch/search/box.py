@@ -11,6 +11,7 @@ from torch import Tensor
 
 from iigatorch.core.devices import Device, choose_device
 from iigatorch.core.errors import InputError, listing, warn
+from iigatorch.core.gpus import usable_gpu
 
 _NOT_NUMBERS = (TypeError, ValueError, RuntimeError)
 # A gene whose range holds fewer float32 numbers cannot be searched to three digits.
@@ -90,7 +91,7 @@ def as_start(start: Any, box: Box, runs: int) -> Float[Tensor, "runs count dim"]
 
 def device_for_a_loss(request: Device) -> torch.device:
     """Nothing is known of what a user's loss costs, and it may hold tensors on the GPU. So `auto` takes any."""
-    return choose_device("cuda" if request == "auto" and torch.cuda.is_available() else request)
+    return choose_device((usable_gpu() or request) if request == "auto" else request)
 
 
 def guarded(loss: Callable[[Tensor], Any]) -> Callable[[Tensor], Any]:

@@ -12,7 +12,7 @@ from iigatorch.core.errors import InputError
 from iigatorch.core.monitor import CURVE, Monitor, Tensors, prefixed, section
 from iigatorch.search import operators
 from iigatorch.search.base import Algorithm, Population, Scores, Search
-from iigatorch.search.fused import fused_generations
+from iigatorch.search.fused import Advance
 from iigatorch.search.registry import ALGORITHMS, is_registered
 
 Loss = Callable[[Population], Scores]
@@ -44,7 +44,10 @@ class SearchResult:
 
 
 @torch.no_grad()
-def run_search(algorithm: Algorithm, loss: Loss, search: Search, monitor: Monitor) -> SearchResult:
+def run_search(
+    algorithm: Algorithm, loss: Loss, search: Search, monitor: Monitor, advance: Advance | None = None
+) -> SearchResult:
+    """With `advance`, compiled code does all generations after the first population."""
     candidates = algorithm.first(search)
     if search.start is not None:
         if search.start.shape[1] > candidates.shape[1]:
@@ -76,7 +79,7 @@ def run_search(algorithm: Algorithm, loss: Loss, search: Search, monitor: Monito
 
     saved = monitor.begin("search", search.generations)
     # A checkpoint without this count is from before generations were fused, and goes on as it began.
-    advance = fused_generations(algorithm) if search.fused and (not saved or "state.scored" in saved) else None
+    advance = advance if not saved or "state.scored" in saved else None
     scored = torch.zeros(search.runs, dtype=torch.long, device=candidates.device)
     if saved:
         search.generation = int(saved["generation"])
@@ -90,7 +93,7 @@ def run_search(algorithm: Algorithm, loss: Loss, search: Search, monitor: Monito
     while search.generation < search.generations:
         if advance:
             first = search.generation + 1
-            for name, values in advance(algorithm, loss, search, spent, monitor.wants_statistics).items():
+            for name, values in advance(search, spent, monitor.wants_statistics).items():
                 _curve(curves, name, values, search)[:, first : search.generation + 1] = values
             monitor.advance(search.generation, snapshot)
         else:

@@ -7,7 +7,7 @@ import torch
 
 from iigatorch.core.devices import Device, limited_threads
 from iigatorch.core.errors import listing, warn
-from iigatorch.core.limits import require_memory, search_bytes
+from iigatorch.core.memory import require_memory, search_bytes
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import RandomSource
 from iigatorch.core.settings import checked, named
@@ -54,8 +54,9 @@ def minimize(
     """
     dim, runs = checked("dim", dim, int, at_least=1), checked("runs", runs, int, at_least=1)
     algorithm = resized(optimizer, population=population, generations=generations, evaluations=evaluations)
-    require_memory(search_bytes(runs, algorithm.population, algorithm.generations, dim))
-    where, box = device_for_a_loss(device), as_box(bounds, dim)
+    where = device_for_a_loss(device)
+    require_memory(search_bytes(runs, algorithm.population, algorithm.generations, dim), where, runs)
+    box = as_box(bounds, dim)
     region, own = Region.of(box, constraints, equalities, integers, where), guarded(loss)
     search = Search(
         *region.genes,

@@ -119,7 +119,7 @@ def squared_distances(
     runs, size, _ = population.shape
     centred = population - population.mean(dim=1, keepdim=True)
     norms = torch.linalg.vector_norm(centred, dim=2).square_().mul_(1 - 1e-5)
-    for block in spans(size, runs * size):
+    for block in spans(size, runs * size, device=population.device):
         squares = (norms[:, block, None] + norms[:, None]).baddbmm_(centred[:, block], centred.mT, alpha=-2)
         yield block, squares.clamp_(min=0)
 

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from iigatorch.core.devices import Device, limited_threads
 from iigatorch.core.errors import InputError, listing, warn
-from iigatorch.core.limits import require_memory
+from iigatorch.core.memory import require_memory
 from iigatorch.core.randomness import RandomSource
 from iigatorch.core.settings import checked
 from iigatorch.search import operators
@@ -78,8 +78,8 @@ def pareto(
     dim, runs = checked("dim", dim, int, at_least=1), checked("runs", runs, int, at_least=1)
     size = checked("population", population, int, at_least=2)
     evaluations = checked("evaluations", evaluations, int, at_least=size)
-    require_memory(40 * runs * size * (size + 2 * dim))
     where = device_for_a_loss(device)
+    require_memory(40 * runs * size * (size + 2 * dim), where, runs)
     region, random = Region.of(as_box(bounds, dim), constraints, equalities, integers, where), RandomSource(seed, where)
     box, objectives = region.genes, guarded(losses)
 

@@ -64,7 +64,7 @@ def fit_fixed_units(
         dim=1,
     )
     gram, moments = prior.new_zeros(*prior.shape, prior.shape[1]), torch.zeros_like(prior)
-    for span in spans(count, prior.numel()):
+    for span in spans(count, prior.numel(), device=prior.device):
         features = output_inputs(network, weights, rows.inputs[:, span]) * prior[..., None]
         weighted = features * rows.weight[:, None, span]
         gram, moments = gram + weighted @ features.mT, moments + (weighted @ rows.targets[:, span])[..., 0]

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from iigatorch.core.devices import Work, moved, quickest
 from iigatorch.core.errors import InputError
-from iigatorch.core.limits import require_memory, search_bytes
+from iigatorch.core.kernels import falling_back
+from iigatorch.core.memory import require_memory, search_bytes
 from iigatorch.core.monitor import Monitor, Tensors
 from iigatorch.core.randomness import RandomSource
 from iigatorch.core.settings import SettingError, Settings, setting
@@ -23,7 +24,8 @@ from iigatorch.networks.mlp import MLP
 from iigatorch.networks.rows import Rows
 from iigatorch.search.base import Algorithm, Search
 from iigatorch.search.baselines import NoSearch
-from iigatorch.search.loop import SearchResult, run_search
+from iigatorch.search.fused import Advance, fused_generations
+from iigatorch.search.loop import Loss, SearchResult, run_search
 from iigatorch.training.fit import Fit
 
 Bounds = float | tuple[float, ...] | None
@@ -109,26 +111,36 @@ class Recipe:
         """For each stage."""
         if not self.chooses_devices:
             return {"search": home, "finetune": home}
+        found = {stage: quickest(work) for stage, work in self._work(problem, runs).items()}
+        return {stage: home if device.type == home.type else device for stage, device in found.items()}
+
+    def _work(self, problem: NetworkProblem, runs: int) -> dict[str, Work]:
         size, residuals = problem.network.size, len(problem.rows) * problem.network.topology[-1]
         generations, evaluations = self.optimizer.plan(self.optimizer.population)
-        epochs = min(self.finetune.epoch_limit, _USUAL_EPOCHS)
+        searching = Work(
+            generations * _GENERATION_LAUNCHES,
+            runs * evaluations * size * residuals,
+            search_bytes(runs, self.optimizer.population, generations, size),
+        )
+        limit = self.finetune.epoch_limit
+        epochs = min(limit, _USUAL_EPOCHS)
         # A Gram matrix is symmetric, and gradient descent has none.
         per_entry = min(size, residuals) // 2 if isinstance(self.finetune, LM) else 3
-        stages = {
-            "search": Work(generations * _GENERATION_LAUNCHES, runs * evaluations * size * residuals),
-            "finetune": Work(epochs * _EPOCH_LAUNCHES, runs * epochs * size * residuals * per_entry, is_double=True),
-        }
-        found = {stage: quickest(work) for stage, work in stages.items()}
-        return {stage: home if device.type == home.type else device for stage, device in found.items()}
+        # About six float64 matrices of the smaller system's size are alive at once, and six curves.
+        system = size * min(size, residuals) if limit else 0
+        tuning = Work(
+            epochs * _EPOCH_LAUNCHES,
+            runs * epochs * size * residuals * per_entry,
+            48 * runs * (system + limit),
+            is_double=True,
+        )
+        return {"search": searching, "finetune": tuning}
 
     def search(
         self, problem: NetworkProblem, runs: int, random: RandomSource, monitor: Monitor, alive: Alive | None = None
     ) -> tuple[SearchResult, Route]:
         network, trainable = problem.network, _trainable(problem, alive)
-        route = choose_route(self.kernel, network, random.device)
-        # A single draw is not worth loading the fused loss for.
-        route = "torch" if isinstance(self.optimizer, NoSearch) or not self.fuses_search else route
-        loss = problem.population_loss(route, None if trainable is None else trainable.float())
+        route, loss, advance = self._route(problem, None if trainable is None else trainable.float(), random.device)
         box = network.bounds() if self.bounds is None else ([side] * network.size for side in as_interval(self.bounds))
         lower, upper = (torch.tensor(side, device=random.device, dtype=torch.float32) for side in box)
 
@@ -140,11 +152,23 @@ class Recipe:
         # Finding the copies makes a GPU wait, and torch.compile would need a graph for each number of them.
         skips = random.device.type == "cpu" and route != "compiled"
         skips &= route == "fused" or self.optimizer.population >= _FEWEST_FOR_SKIPPING
-        search = Search(
-            lower, upper, runs, random, initial, fused=route == "fused", is_box_binding=is_binding, skips_copies=skips
-        )
+        search = Search(lower, upper, runs, random, initial, is_box_binding=is_binding, skips_copies=skips)
         search.start = None if self.start is None else self.start[:, None].to(random.device)
-        return run_search(self.optimizer, loss, search, monitor), route
+        return run_search(self.optimizer, loss, search, monitor, advance), route
+
+    def _route(
+        self, problem: NetworkProblem, mask: Weights | None, device: torch.device
+    ) -> tuple[Route, Loss, Advance | None]:
+        """How the search is to run, with its loss and any fused generations."""
+        # A single draw is not worth loading the fused loss for.
+        is_small = isinstance(self.optimizer, NoSearch) or not self.fuses_search
+        route = "torch" if is_small else choose_route(self.kernel, problem.network, device)
+        if route == "fused":
+            with falling_back(device):
+                loss = problem.population_loss(route, mask)
+                return route, loss, fused_generations(self.optimizer, loss, device)
+            route = "torch"
+        return route, problem.population_loss(route, mask), None
 
     def tune(
         self,
@@ -167,11 +191,9 @@ class Recipe:
             raise InputError("Pruning needs an MLP with one hidden layer.")
         if self.restarts and validation is None:
             raise InputError("Restarts need validation rows: set data.validation=0.2, or pass validation to train.")
-        size, epochs, optimizer = network.size, self.finetune.epoch_limit, self.optimizer
-        searching = search_bytes(runs, optimizer.population, optimizer.plan(optimizer.population)[0], size)
-        # About six float64 matrices of the smaller system's size are alive at once, and six curves.
-        system = size * min(size, len(problem.rows) * network.topology[-1]) if epochs else 0
-        require_memory(max(searching, 48 * runs * (system + epochs)))
+        devices = self.devices(problem, runs, problem.rows.inputs.device)
+        for stage, work in self._work(problem, runs).items():
+            require_memory(work.bytes, devices[stage], runs)
 
 
 def as_interval(bounds: float | tuple[float, ...]) -> tuple[float, float]:

@@ -63,7 +63,7 @@ def pygad_ga(loss: Loss, device: torch.device) -> Work:
 
 
 def evox_pso(loss: Loss, device: torch.device, route: str, runs: int) -> Work:
-    """`route` is eager, compiled, or vmapped: compiled over `runs` runs."""
+    """`route` is eager, compiled, vmapped (compiled over `runs` runs) or graphed (that, replayed as a CUDA graph)."""
     from evox.algorithms import PSO
     from evox.core import Problem, compile, use_state, vmap
     from evox.workflows import StdWorkflow
@@ -82,7 +82,8 @@ def evox_pso(loss: Loss, device: torch.device, route: str, runs: int) -> Work:
 
     workflow = started()
     step = workflow.step if route == "eager" else compile(workflow.step)
-    batched_step = compile(vmap(use_state(workflow.step), randomness="different"))
+    mode = "reduce-overhead" if route == "graphed" else None
+    batched_step = compile(vmap(use_state(workflow.step), randomness="different"), mode=mode)
 
     # Building and starting the workflows is left out of the time, which favours the peer.
     starts = [started() for _ in range(runs)]
@@ -104,9 +105,12 @@ def evox_pso(loss: Loss, device: torch.device, route: str, runs: int) -> Work:
         state = {name: value.clone() for name, value in (parameters | buffers).items()}
         for _ in range(GENERATIONS):
             state = batched_step(state)
+            if route == "graphed":
+                # The next replay overwrites a graph's outputs.
+                state = {name: value.clone() for name, value in state.items()}
         return best(state).tolist()
 
-    return vmapped if route == "vmapped" else single
+    return vmapped if route in ("vmapped", "graphed") else single
 
 
 def pycma(loss: Loss, device: torch.device, is_diagonal: bool) -> Work:

@@ -11,7 +11,7 @@ from support import CASES, QUICK, cli
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from iigatorch import InputError, Regressor, load, minimize, train
-from iigatorch.core import devices
+from iigatorch.core import devices, gpus, kernels, memory
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import RandomSource
 from iigatorch.finetune import LM, Bayesian
@@ -28,6 +28,10 @@ def gpu(monkeypatch):
     generator = torch.Generator
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    monkeypatch.setattr(gpus, "why_unusable", lambda index: None)
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 8 * 2**30)
+    monkeypatch.setattr(kernels, "KERNELS", {key: name for key, name in kernels.KERNELS.items() if "cpu" in key})
     monkeypatch.setattr("iigatorch.core.randomness.torch.Generator", type("Generator", (generator,), {
         "__new__": lambda cls, device=None: generator()
     }))  # fmt: skip

@@ -80,7 +80,9 @@ def test_fused_loss_is_the_same_on_any_threads_and_leaves_their_number_alone(uni
 
 def test_routes():
     assert choose_route("auto", MLP(2, (3,)), torch.device("cpu")) == "fused"
-    assert choose_route("auto", MLP(2, (3,)), torch.device("cuda")) == "torch"
+    assert choose_route("auto", MLP(2, (3, 3)), torch.device("cpu")) == "torch"
+    assert choose_route("auto", MLP(2, (3, 3)), torch.device("cuda")) == "fused"
+    assert choose_route("auto", MLP(2, (3, 3, 3)), torch.device("cuda")) == "torch"
     with pytest.raises(InputError, match="one hidden layer"):
         choose_route("fused", MLP(2, (3, 3)), torch.device("cpu"))
 

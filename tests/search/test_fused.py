@@ -1,13 +1,13 @@
 """Fused generations against their definition in torch, on the same draws."""
 
 import dataclasses
-import sys
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from twins import Detailed, Keeper, ordered_topk
 
 from iigatorch import train
 from iigatorch.core.devices import limited_threads
@@ -17,7 +17,7 @@ from iigatorch.networks.loss import population_loss
 from iigatorch.networks.mlp import MLP
 from iigatorch.networks.rows import Rows
 from iigatorch.search import CMAES, GA, IGA, IIGA, PSO, Search
-from iigatorch.search.fused import block
+from iigatorch.search.fused import block, fused_generations
 from iigatorch.search.loop import run_search
 
 NETWORK = MLP(3, (4,))
@@ -34,24 +34,14 @@ SEARCHES = [
 every = pytest.mark.parametrize("algorithm", SEARCHES, ids=lambda algorithm: type(algorithm).__name__)
 
 
-class Detailed(Monitor):
-    wants_statistics = True
-
-
 def searched(algorithm, fused, monitor=None, rows=40, runs=6, seed=0, period=None, **sizes):
     X = torch.rand(1, rows, 3, generator=torch.Generator().manual_seed(0))
     loss = population_loss(NETWORK, Rows(X, X.prod(dim=2, keepdim=True), torch.ones(1, rows)), "fused")
     box, random = torch.linspace(1, 2, NETWORK.size), RandomSource(seed, torch.device("cpu"), period)
-    search = Search(-box, box, runs, random, fused=fused, skips_copies=True)
-    return run_search(dataclasses.replace(algorithm, **sizes), loss, search, monitor or Detailed())
-
-
-def ordered_topk(values, count, dim, largest=True):
-    """Torch leaves open which of two equal antibodies comes first. This decides as the kernel does."""
-    is_fitness = sys._getframe(1).f_code.co_name == "select"
-    order = (-values if is_fitness else values).argsort(dim=dim, stable=True)
-    order = (order.flip(dim) if largest and not is_fitness else order)[:, :count]
-    return torch.return_types.topk((values.gather(dim, order), order))
+    algorithm, search = dataclasses.replace(algorithm, **sizes), Search(-box, box, runs, random, skips_copies=True)
+    advance = fused_generations(algorithm, loss, random.device) if fused else None
+    assert bool(advance) == fused
+    return run_search(algorithm, loss, search, monitor or Detailed(), advance)
 
 
 def disagreeing_runs(algorithm, **sizes):
@@ -104,16 +94,6 @@ def test_threads_blocks_and_statistics_change_no_bit(algorithm, monkeypatch):
 
 @every
 def test_a_fused_search_continues_exactly_from_a_snapshot(algorithm, monkeypatch):
-    class Keeper(Detailed):
-        saved = None
-
-        def begin(self, stage, total):
-            return self.saved
-
-        def advance(self, done, snapshot):
-            if done == 3:
-                self.saved = {key: value.clone() for key, value in snapshot().items()}
-
     monkeypatch.setattr(block, "_MOST_BYTES", 1)
     keeper = Keeper()
     whole, resumed = (searched(algorithm, True, keeper, population=9, generations=8) for _ in range(2))

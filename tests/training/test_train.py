@@ -17,7 +17,6 @@ from iigatorch.training import Restarts
 from iigatorch.training.recipe import Recipe
 
 QUICK = {"population": 10, "generations": 5, "runs": 2}
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
 def test_shapes_and_evaluations(uniform):
@@ -149,7 +148,7 @@ def test_mistakes_are_named(changes, message):
         train(**{"X": np.zeros((5, 2)), "y": np.zeros(5)} | changes)
 
 
-@needs_gpu
+@pytest.mark.gpu
 @pytest.mark.parametrize("optimizer", ALGORITHMS)
 def test_cuda_losses_are_the_cpus(uniform, optimizer):
     X, y = uniform(50, 3), uniform(50)
@@ -159,7 +158,7 @@ def test_cuda_losses_are_the_cpus(uniform, optimizer):
     assert minimize(lambda x: x.square().sum(-1), 3, optimizer=optimizer, device="cuda").best.is_cuda
 
 
-@needs_gpu
+@pytest.mark.gpu
 @pytest.mark.parametrize("name", FINE_TUNERS)
 def test_cuda_fine_tunes_as_the_cpu_does(uniform, name):
     from iigatorch.finetune.loop import Tuning

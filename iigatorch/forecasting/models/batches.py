@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from iigatorch.core.limits import require_memory
+from iigatorch.core.memory import require_memory
 from iigatorch.forecasting.models.base import Model
 
 

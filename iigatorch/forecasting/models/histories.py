@@ -129,7 +129,7 @@ class Histories:
     def extended(self, drivers: Float[Tensor, "histories horizon drivers"]) -> "Histories":
         """With these drivers in the periods that follow each history."""
         horizon = drivers.shape[1]
-        longer = torch.nn.functional.pad(self.drivers, (0, 0, 0, horizon))
+        longer = torch.cat([self.drivers, torch.zeros_like(drivers)], dim=1)
         longer.scatter_(1, self.future(horizon)[..., None].expand_as(drivers), drivers)
         target = torch.nn.functional.pad(self.target, (0, horizon), value=math.nan)
         return replace(self, target=target, drivers=longer)

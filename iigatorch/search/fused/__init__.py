@@ -1,27 +1,35 @@
-"""Whole generations in compiled code, for the CPU. The algorithms' own classes are their definitions.
+"""Whole generations in compiled code. The algorithms' own classes are their definitions.
 
-On the same draws, a fused generation gives what `ask`, the loss and `tell` give, up to rounding.
+On the same draws, a fused generation gives what `ask`, the loss and `tell` give, up to rounding. The kernels here are
+the CPU's, and a GPU's are in `search.cuda`.
 """
 
-import importlib
 from collections.abc import Callable
+from typing import Any
 
+import torch
+
+from iigatorch.core.kernels import Operation, kernel_for
 from iigatorch.core.monitor import Tensors
 from iigatorch.core.settings import registered_name
-from iigatorch.search.base import Algorithm
+from iigatorch.search.base import Algorithm, Search
 from iigatorch.search.registry import ALGORITHMS
 
-_MODULES = {"ga": "genetic", "iga": "genetic", "iiga": "genetic", "pso": "swarm", "cmaes": "strategy"}
-# Ranking and concentration compare every pair, which one core does well only up to here.
-_LARGEST_POPULATION = 500
+Advance = Callable[[Search, list[int], bool], Tensors]
+"""Moves a search on by some generations and gives their curves. It takes the evaluations spent by each generation, and
+whether the curves are to be in detail."""
+
+_OPERATIONS: dict[str | None, Operation] = {
+    "ga": "genetic",
+    "iga": "genetic",
+    "iiga": "genetic",
+    "pso": "swarm",
+    "cmaes": "strategy",
+}
 
 
-def fused_generations(algorithm: Algorithm) -> Callable[..., Tensors] | None:
-    """A function that advances a search by some generations and gives their statistics. A subclass has none."""
-    module = _MODULES.get(registered_name(algorithm, ALGORITHMS) or "")
-    if module is None or (module != "swarm" and algorithm.population > _LARGEST_POPULATION):
-        return None
-    if getattr(algorithm, "covariance", None) == "full":
-        return None
-    # Numba is slow to import, so it waits for its first use.
-    return importlib.import_module(f"{__name__}.{module}").advance
+def fused_generations(algorithm: Algorithm, fused_loss: Any, device: torch.device) -> Advance | None:
+    """None where the device has no kernel for these settings. A subclass never has one."""
+    operation = _OPERATIONS.get(registered_name(algorithm, ALGORITHMS))
+    kernel = kernel_for(operation, device) if operation else None
+    return kernel.prepared(algorithm, fused_loss) if kernel else None

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, UInt16
 from iigatorch.core.monitor import Tensors
 from iigatorch.networks.kernel import FusedLoss
 from iigatorch.search.base import Search
-from iigatorch.search.fused.operators import DETAILS, STATISTICS
+from iigatorch.search.fused.rules import STATISTICS, recorded
 
 # A block's draws stay in the cache, and it is over soon enough for progress, checkpoints and Ctrl-C.
 _MOST_BYTES, _MOST_ACTIVATIONS = 2**22, 400_000_000
@@ -60,8 +60,8 @@ class Block(NamedTuple):
         )  # fmt: skip
 
     def curves(self, own: list[str]) -> Tensors:
-        names = ["best_loss", *own, *(DETAILS if self.in_detail else ())]
-        return {name: torch.from_numpy(self.statistics[..., STATISTICS.index(name)]) for name in names}
+        places = recorded(own, self.in_detail)
+        return {name: torch.from_numpy(self.statistics[..., place]) for name, place in places.items()}
 
 
 def in_place(search: Search, name: str) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Generations of GA, IGA and IIGA. A child that equals its parent is not scored."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from iigatorch.core.monitor import Tensors
 from iigatorch.networks.compiling import cached, compiled, inner
 from iigatorch.networks.kernel import FusedLoss, next_run, offer, score
 from iigatorch.search.base import Search
-from iigatorch.search.fused import selection
+from iigatorch.search.fused import Advance, selection
 from iigatorch.search.fused.block import Block
 from iigatorch.search.fused.operators import (
     COARSE,
@@ -22,48 +23,14 @@ from iigatorch.search.fused.operators import (
     record,
     take_loss,
 )
-from iigatorch.search.fused.selection import BY_FITNESS, BY_IGA, PRINTED, SUPPRESSING
+from iigatorch.search.fused.rules import BY_FITNESS, PRINTED, GeneticRules
 from iigatorch.search.ga import GA
 from iigatorch.search.iga import IGA
-from iigatorch.search.iiga import IIGA
-from iigatorch.search.operators import genes_per_mutation
-
-_SELECTIONS = {"iga": BY_IGA, "printed": PRINTED, "suppress": SUPPRESSING}
-_NUMBERS = (
-    "crossover_prob",
-    "mutation_prob",
-    "fitness_weight",
-    "alpha",
-    "beta",
-    "band_low",
-    "band_high",
-    "fitness_gap",
-)
-
-
-class _Rules(NamedTuple):
-    """The algorithm's settings."""
-
-    crossover_prob: np.float32
-    mutation_prob: np.float32
-    fitness_weight: np.float32
-    alpha: np.float32
-    beta: np.float32
-    band_low: np.float32
-    band_high: np.float32
-    fitness_gap: np.float32
-    radius: np.float32
-    mutation_decay: float
-    selection: int
-    is_adaptive: bool
-    elite: int
-    spun: int
-    """The parents that roulette chooses."""
-    genes: int
-    """That a mutation changes."""
 
 
 class _Room(NamedTuple):
+    radius: np.float32
+    """Within which antibodies are similar."""
     children: Float[np.ndarray, "runs population dim"]
     fitness: Float[np.ndarray, "runs population"]
     factor: Float[np.ndarray, "runs population"]
@@ -76,23 +43,22 @@ class _Room(NamedTuple):
     changed: Int[np.ndarray, "runs population"]
 
 
-def advance(algorithm: GA, loss: FusedLoss, search: Search, spent: list[int], in_detail: bool) -> Tensors:
-    size, is_immune = algorithm.population, isinstance(algorithm, IGA)
-    spun, genes = size - algorithm.elite_count * is_immune, genes_per_mutation(algorithm.mutation_genes, search.dim)
-    block = Block.next_of(search, loss, spent, spun + size // 2 * 2 + size, 3 * size * genes, in_detail)
-    radius = float(algorithm.radius(search)) if isinstance(algorithm, IGA) else 0
-    kind = _SELECTIONS[algorithm.selection] if isinstance(algorithm, IIGA) else BY_IGA if is_immune else BY_FITNESS
-    is_adaptive = isinstance(algorithm, IIGA) and algorithm.adaptive
-    rules = _Rules(
-        **{name: np.float32(getattr(algorithm, name, 0)) for name in _NUMBERS}, radius=np.float32(radius),
-        mutation_decay=algorithm.mutation_decay, selection=kind, is_adaptive=is_adaptive, elite=algorithm.elite_count,
-        spun=spun, genes=genes,
-    )  # fmt: skip
+def prepared(algorithm: GA, loss: FusedLoss) -> Advance | None:
+    return partial(_advance, algorithm, loss) if algorithm.population <= selection.LARGEST_POPULATION else None
+
+
+def _advance(algorithm: GA, loss: FusedLoss, search: Search, spent: list[int], in_detail: bool) -> Tensors:
+    rules = GeneticRules.of(algorithm, search.dim)
+    # The kernel works in float32. Only the exponent of a mutation is found in float64.
+    singles = [name for name, value in rules._asdict().items() if type(value) is float and name != "mutation_decay"]
+    rules = rules._replace(**{name: np.float32(getattr(rules, name)) for name in singles})  # type: ignore[arg-type]
+    block = Block.next_of(search, loss, spent, *rules.draws(algorithm.population), in_detail)
+    radius = np.float32(algorithm.radius(search) if isinstance(algorithm, IGA) else 0)
     numbers = (np.empty_like(block.loss) for _ in range(5))
     places = (np.empty(block.loss.shape, np.int64) for _ in range(3))
-    room = _Room(np.empty_like(block.population), *numbers, *places)
-    loss.run(_generations, search.runs, size, len(block.progress), block, rules, room)
-    return block.curves(["concentration"] * is_immune + ["crossover_prob", "mutation_prob"] * is_adaptive)
+    room = _Room(radius, np.empty_like(block.population), *numbers, *places)
+    loss.run(_generations, search.runs, algorithm.population, len(block.progress), block, rules, room)
+    return block.curves(rules.curves)
 
 
 @cached
@@ -119,7 +85,7 @@ def _generations(team: Any, scratch: Any, block: Any, rules: Any, room: Any) -> 
             for place in range(count):
                 child_loss[changed[place]] = take_loss(team, block, run, place, children[changed[place]])
             selection.rank(child_loss, changed)
-            for place in range(rules.elite):
+            for place in range(rules.elite_count):
                 worst = changed[len(loss) - 1 - place]
                 copy(parents[order[place]], children[worst])
                 child_loss[worst] = loss[order[place]]
@@ -141,7 +107,7 @@ def _select(block: Any, rules: Any, room: Any, run: int, step: int, parents: Any
     if rules.selection == BY_FITNESS:
         copy(fitness, weights)
     else:
-        selection.concentration(parents, fitness, rules, block.centre[run], block.reach[run], crowding)
+        selection.concentration(parents, fitness, rules, room.radius, block.centre[run], block.reach[run], crowding)
         selection.selection_weights(fitness, order, crowding, rules, weights)
         block.statistics[run, step, CONCENTRATION] = mean(crowding)
     banked = len(chosen) - rules.spun
@@ -173,7 +139,7 @@ def _cross(block: Any, rules: Any, run: int, step: int, children: Any, chosen: A
 
 @inner()
 def _mutate(block: Any, rules: Any, run: int, step: int, children: Any, chosen: Any, factor: Any) -> None:
-    (size, dim), count, own, total = children.shape, rules.genes, run % block.distinct, 0.0
+    (size, dim), count, own, total = children.shape, rules.mutated_genes, run % block.distinct, 0.0
     chances = block.fine[step, block.distinct * (rules.spun + size // 2 * 2) + own * size :]
     draws, exponent = (
         block.coarse[step, own * 3 * size * count :],

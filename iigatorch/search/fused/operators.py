@@ -7,8 +7,7 @@ import numpy as np
 from iigatorch.networks.compiling import inner
 from iigatorch.networks.kernel import loss_of
 
-DETAILS = ("mean_loss", "best_fitness", "mean_fitness", "diversity")
-STATISTICS = ("best_loss", *DETAILS, "concentration", "crossover_prob", "mutation_prob", "sigma")
+# Places in `rules.STATISTICS`.
 _BEST_LOSS, _MEAN_LOSS, _BEST_FITNESS, _MEAN_FITNESS, _DIVERSITY, CONCENTRATION, CROSSOVER, MUTATION, SIGMA = range(9)
 TINY, INFINITY, COARSE = np.float32(1e-30), np.float32(np.inf), np.float32(2**-16)
 SUMS_IN_ANY_ORDER = {"reassoc", "contract"}

@@ -8,8 +8,10 @@ import numpy as np
 from iigatorch.networks.compiling import inner
 from iigatorch.networks.simd import larger, smaller
 from iigatorch.search.fused.operators import SUMS_IN_ANY_ORDER, TINY, distance, distances_from_centre, mean
+from iigatorch.search.fused.rules import BY_IGA, PRINTED
 
-BY_FITNESS, BY_IGA, PRINTED, SUPPRESSING = range(4)
+LARGEST_POPULATION = 500
+"""Ranking and concentration compare every pair, which one core does well only up to here."""
 _ZERO, _ONE, _RIGHT_ANGLE = np.float32(0), np.float32(1), np.float32(math.pi / 2)
 
 
@@ -36,9 +38,11 @@ def fitness_of(loss: Any, order: Any, is_rescaled: bool, fitness: Any) -> None:
 
 
 @inner(fastmath=SUMS_IN_ANY_ORDER)
-def concentration(population: Any, fitness: Any, rules: Any, centre: Any, reach: Any, crowding: Any) -> None:
+def concentration(
+    population: Any, fitness: Any, rules: Any, radius: Any, centre: Any, reach: Any, crowding: Any
+) -> None:
     """Most pairs need no distance: their fitness differs, or their distances from the centre settle it."""
-    size, radius, low, high = len(fitness), rules.radius, rules.band_low, rules.band_high
+    size, low, high = len(fitness), rules.band_low, rules.band_high
     any_fitness = rules.selection == BY_IGA
     distances_from_centre(population, centre, reach)
     for i in range(size):

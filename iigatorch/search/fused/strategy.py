@@ -14,9 +14,10 @@ from iigatorch.networks.kernel import FusedLoss, next_run, offer, score
 from iigatorch.networks.simd import larger, smaller
 from iigatorch.search.base import Search
 from iigatorch.search.cmaes import CMAES, SMALLEST_STEP, learning_rates
+from iigatorch.search.fused import Advance
 from iigatorch.search.fused.block import Block, in_place
 from iigatorch.search.fused.operators import INFINITY, SIGMA, SUMS_IN_ANY_ORDER, record, take_loss
-from iigatorch.search.fused.selection import rank
+from iigatorch.search.fused.selection import LARGEST_POPULATION, rank
 
 _VECTORS = ("mean", "step_path", "path", "covariance", "root")
 _MEAN, _STEP_PATH, _PATH, _COVARIANCE, _ROOT, _MOVE, _SQUARES = range(7)
@@ -34,7 +35,13 @@ class _Strategy(NamedTuple):
     order: Int[np.ndarray, "runs population"]
 
 
-def advance(algorithm: CMAES, loss: FusedLoss, search: Search, spent: list[int], in_detail: bool) -> Tensors:
+def prepared(algorithm: CMAES, loss: FusedLoss) -> Advance | None:
+    if algorithm.covariance == "full" or algorithm.population > LARGEST_POPULATION:
+        return None
+    return functools.partial(_advance, algorithm, loss)
+
+
+def _advance(algorithm: CMAES, loss: FusedLoss, search: Search, spent: list[int], in_detail: bool) -> Tensors:
     first, rates = search.generation + 1, learning_rates(algorithm.population, search.dim, True)
     block = Block.next_of(search, loss, spent, 0, algorithm.drawn * search.dim, in_detail)
     vectors = np.stack([search.state[name].numpy() for name in (*_VECTORS, "mean", "mean")], axis=1)

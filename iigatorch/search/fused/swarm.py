@@ -1,5 +1,6 @@
 """Generations of PSO."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from iigatorch.networks.compiling import cached, compiled, inner
 from iigatorch.networks.kernel import FusedLoss, next_run, offer, release, score
 from iigatorch.networks.simd import larger, smaller
 from iigatorch.search.base import Search
+from iigatorch.search.fused import Advance
 from iigatorch.search.fused.block import Block, in_place
 from iigatorch.search.fused.operators import COARSE, INFINITY, copy, record, take_loss
 from iigatorch.search.pso import PSO
@@ -25,7 +27,11 @@ class _Swarm(NamedTuple):
     own_loss: Float[np.ndarray, "runs population"]
 
 
-def advance(algorithm: PSO, loss: FusedLoss, search: Search, spent: list[int], in_detail: bool) -> Tensors:
+def prepared(algorithm: PSO, loss: FusedLoss) -> Advance:
+    return partial(_advance, algorithm, loss)
+
+
+def _advance(algorithm: PSO, loss: FusedLoss, search: Search, spent: list[int], in_detail: bool) -> Tensors:
     block = Block.next_of(search, loss, spent, 0, 2 * algorithm.population * search.dim, in_detail)
     inertia = algorithm.inertia_start + (algorithm.inertia_end - algorithm.inertia_start) * block.progress
     velocity, own_best, own_loss = (in_place(search, name) for name in ("velocity", "own_best", "own_loss"))

@@ -7,34 +7,17 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
+from twins import kalman_problem
 
 from iigatorch.forecasting.models.dynamic.cycles import cycle_period
-from iigatorch.forecasting.models.dynamic.kalman import Observations, kalman_filter, reference_filter
+from iigatorch.forecasting.models.dynamic.kalman import kalman_filter, reference_filter
 from iigatorch.forecasting.models.dynamic.predictive import Predictive
-from iigatorch.forecasting.models.dynamic.terms import System
 from iigatorch.forecasting.models.residual import Groups, Residual, robust_residual
-
-
-def problem(seed, runs, members, periods, states, tail):
-    random = np.random.default_rng(seed)
-    design = random.normal(size=(runs, periods, states)) * (random.random((runs, 1, states)) < 0.8)
-    design[..., :2] = 1, 0
-    target = np.where(random.random((runs, periods)) < 0.1, np.nan, random.standard_t(3, (runs, periods)))
-    persistence = np.minimum(random.uniform(0.3, 1.3, (runs, members, states)), 1)
-    persistence[..., :2] = 1, 0.9
-    initial = random.uniform(0.1, 2, persistence.shape)
-    disturbance = initial * (1 - persistence**2)
-    disturbance[..., 0] = 0.1
-    extent = random.integers(0, 3, runs), periods - random.integers(0, 3, runs)
-    return (
-        Observations(*map(torch.tensor, (target, design, *extent, np.full(runs, tail)))),
-        System(*map(torch.tensor, (persistence, disturbance, initial, random.uniform(0.1, 1, (runs, members))))),
-    )
 
 
 @given(st.integers(0, 1000), st.integers(2, 35), st.sampled_from([3.0, 6.0, 1e6]))
 def test_the_compiled_filter_is_the_reference(seed, states, tail):
-    arguments = problem(seed, 3, 2, 25, states, tail)
+    arguments = kalman_problem(seed, 3, 2, 25, states, tail)
     for found, expected in zip(kalman_filter(*arguments), reference_filter(*arguments), strict=True):
         torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-9)
 
@@ -42,7 +25,7 @@ def test_the_compiled_filter_is_the_reference(seed, states, tail):
 @pytest.mark.parametrize("seed", range(3))
 def test_with_normal_noise_it_is_the_gaussian_process(seed):
     past, periods = 20, 26
-    observations, system = problem(seed, 1, 1, periods, 7, 1e12)
+    observations, system = kalman_problem(seed, 1, 1, periods, 7, 1e12)
     observations = observations._replace(start=torch.tensor([0]), end=torch.tensor([past]))
     (persistence, disturbance, initial, noise), t = (part[0, 0].numpy() for part in system), np.arange(periods)
     columns, target = observations.design[0].numpy(), observations.target[0].numpy()
@@ -66,7 +49,7 @@ def test_with_normal_noise_it_is_the_gaussian_process(seed):
 
 @given(st.integers(0, 1000), st.integers(3, 22), st.sampled_from([kalman_filter, reference_filter]))
 def test_a_filter_that_pauses_anywhere_ends_in_the_same_state(seed, pause, run):
-    observations, system = problem(seed, 3, 2, 25, 9, 6.0)
+    observations, system = kalman_problem(seed, 3, 2, 25, 9, 6.0)
     observations.design[:, pause:, 2] = observations.design[:, :pause, 3] = 0
     middle = torch.full((3,), pause)
     before = run(observations._replace(end=middle), system)

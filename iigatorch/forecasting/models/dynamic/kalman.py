@@ -16,6 +16,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from iigatorch.core.kernels import falling_back, kernel_for
 from iigatorch.forecasting.models.dynamic.terms import System
 
 
@@ -39,23 +40,26 @@ class Filtered(NamedTuple):
 
 def kalman_filter(observations: Observations, system: System, before: Filtered | None = None) -> Filtered:
     """`before` is where an earlier call stopped, to go on from there."""
-    if observations.target.device.type != "cpu":
+    device = observations.target.device
+    update = None
+    if kernel := kernel_for("kalman", device):
+        with falling_back(device):
+            update = kernel.prepared(device)
+    if update is None:
         return reference_filter(observations, system, before)
-    from iigatorch.forecasting.models.dynamic.kernels import filter_all
-
-    found = _unfiltered(system) if before is None else Filtered(*(part.contiguous().clone() for part in before))
-    filter_all(*(part.contiguous().numpy() for part in (*observations, *system)), *(part.numpy() for part in found))
-    return found
+    state = unfiltered(system) if before is None else Filtered(*(part.contiguous().clone() for part in before))
+    update(observations, system, state)
+    return state
 
 
-def _unfiltered(system: System) -> Filtered:
+def unfiltered(system: System) -> Filtered:
     zeros = system.noise.new_zeros(system.noise.shape)
     return Filtered(zeros, zeros.clone(), system.initial.new_zeros(system.initial.shape), system.initial.diag_embed())
 
 
 def reference_filter(observations: Observations, system: System, before: Filtered | None = None) -> Filtered:
-    """The definition, which also serves devices other than the CPU."""
-    log_likelihood, squares, mean, covariance = before or _unfiltered(system)
+    """The definition, which also serves where no kernel does."""
+    log_likelihood, squares, mean, covariance = before or unfiltered(system)
     transition, tail = system.persistence.diag_embed(), observations.tail[:, None]
     transition[..., 0, 1] = 1
     for t in range(observations.target.shape[1]):

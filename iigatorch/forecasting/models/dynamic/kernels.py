@@ -8,11 +8,15 @@ for a block of periods t = 0, 1, …, in which, with Q the disturbance,
 One matrix product then gives P₀'s part of all the block's gains, and another the next block's P₀.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from numba import njit
 
+from iigatorch.forecasting.models.dynamic.kalman import Filtered, Observations
+from iigatorch.forecasting.models.dynamic.terms import System
 from iigatorch.networks.compiling import cached, inner
 from iigatorch.networks.simd import DOUBLE_LANES, item, load, store, total
 
@@ -22,9 +26,19 @@ _ROWS, _BLOCK = 4, 8
 _LEVEL, _SLOPE = 0, 1
 
 
+def prepared(device: torch.device) -> Callable[[Observations, System, Filtered], None]:
+    """A function that moves a state on through the observations, in place."""
+
+    def update(observations: Observations, system: System, state: Filtered) -> None:
+        given = (part.contiguous().numpy() for part in (*observations, *system))
+        _filter_all(*given, *(part.numpy() for part in state))
+
+    return update
+
+
 @cached
 @njit(nogil=True, fastmath=_ANY_ORDER, error_model="numpy")
-def filter_all(
+def _filter_all(
     target: Any, design: Any, start: Any, end: Any, tail: Any, persistence: Any, disturbance: Any, initial: Any,
     noise: Any, log_likelihood: Any, squares: Any, means: Any, covariances: Any,
 ) -> None:  # fmt: skip

@@ -1,0 +1,1 @@
+"""The fused loss of a population on a GPU."""

@@ -1,0 +1,1 @@
+"""Whole generations on a GPU. The algorithms' own classes are their definitions."""

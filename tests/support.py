@@ -13,6 +13,7 @@ from iigatorch.cli.main import run
 
 QUICK = ["runs=2", "optimizer.population=10", "optimizer.generations=4", "finetune.epochs=10", "figures=false"]
 ROOT = Path(__file__).parents[1]
+RELEASES = sorted((ROOT / "tests" / "fixtures").glob("release-*"))
 CASES = ROOT / "tests" / "cases"
 """Made-up inputs. truth/ has the futures of some, without noise."""
 

@@ -1,6 +1,7 @@
 """The README, the manual and the notebooks run as written."""
 
 import importlib
+import json
 import re
 import runpy
 import shlex
@@ -11,12 +12,17 @@ import nbclient
 import nbformat
 import pandas as pd
 import pytest
-from support import CASES, ROOT, cli, code_blocks
+from support import CASES, RELEASES, ROOT, cli, code_blocks
 
 import iigatorch
 from iigatorch.cli import help as help_texts
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED_EXAMPLES = {
+    f"{release.name}/{page}": examples
+    for release in RELEASES
+    for page, examples in json.loads((release / "examples.json").read_text(encoding="utf-8")).items()
+}
 
 
 @pytest.fixture
@@ -79,6 +85,21 @@ def test_examples_run(page):
                 r"^#+ (.*)", (page.parent / target if target else page).read_text(encoding="utf-8"), re.MULTILINE
             )
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.usefixtures("_users_files")
+@pytest.mark.parametrize("examples", RELEASED_EXAMPLES.values(), ids=RELEASED_EXAMPLES)
+def test_a_releases_examples_still_run(examples):
+    """Those of a page that today's manual still has in full have run above."""
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    commands, programs = examples["commands"], examples["programs"]
+    if all(f"{line}\n" in manual for line in commands) and all(f"python\n{own}```" in manual for own in programs):
+        return
+    for line in commands:
+        result = cli(*shlex.split(line, comments=True)[1:])
+        assert result.status == 0, result.err
+    for program in programs:
+        exec(program, {"__name__": __name__})
 
 
 @pytest.mark.usefixtures("_users_files")

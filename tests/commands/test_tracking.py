@@ -10,7 +10,6 @@ from support import ROOT, cli, contents
 
 FAST = ["members=4", "backtests=0", "pool=false", "horizon=6"]
 MONTHS = pd.period_range("2021-01", "2023-09", freq="M").astype(str)
-OLD_FOLDER = ROOT / "tests" / "fixtures" / "format-2" / "forecast-folder"
 
 
 def sales_of(**levels):
@@ -73,8 +72,9 @@ def test_a_subtotal_is_not_scored_twice():
     assert_scored(forecast(both, "september", "previous=june"), "june", table, ["shop"])
 
 
-def test_a_folder_from_release_0_2_is_scored():
-    shutil.copytree(OLD_FOLDER, "old")
+@pytest.mark.parametrize("version", ["format-2", "format-3"])
+def test_a_folder_from_an_earlier_release_is_scored(version):
+    shutil.copytree(ROOT / "tests" / "fixtures" / version / "forecast-folder", "old")
     before, table = contents("old"), sales_of(north=1000, south=300)
     assert_scored(forecast(table, "now", "previous=old"), "old", table, ["shop"])
     assert contents("old") == before

@@ -81,12 +81,9 @@ def test_a_forecaster_gives_its_forecasts_backtest_and_effects(folder):
     for model in as_stored_and_saved_again(folder / "model.safetensors"):
         assert_same_forecast(model, folder)
         assert_same(model.backtest(), folder / "backtest.csv")
-        if (folder / "effects.csv").exists():
-            assert_same(model.effects(), folder / "effects.csv")
-        if (folder / "lifts.csv").exists():
-            assert_same(model.lifts(), folder / "lifts.csv")
-        if (folder / "backtest_forecasts.csv").exists():
-            assert_same(model.backtest_forecasts(), folder / "backtest_forecasts.csv")
+        for table in ("effects", "lifts", "backtest_forecasts", "shifts", "outliers"):
+            if (folder / f"{table}.csv").exists():
+                assert_same(getattr(model, table)(), folder / f"{table}.csv")
 
 
 # These are no choices: facts of the calendar, places in an array, and the tolerances of rounding.
@@ -206,6 +203,7 @@ def test_a_config_runs_with_every_value_that_it_holds(folder):
         return {key.replace("_target_", "name"): REGISTRY_NAMES.get(str(value), value) for key, value in flat.items()}
 
     shutil.copy(FIRST / "forecaster.safetensors", "model.safetensors")
+    shutil.copy(FIXTURES / "format-3" / "mlp.safetensors", ".")
     result = cli(folder.name.partition("-")[0], "--config-dir", folder, "--config-name", "config")
     stored, used = settings(folder), settings(result.folder)
     assert {key: used[key] for key in stored} == stored

@@ -77,7 +77,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             problem = ClosureProblem(parameters, closure, units)
             state = _epoch(tuner, problem, tuner.start(problem, problem.weights()))
         kept = {name: value for name, value in state.items() if name != "weights"}
-        kept |= {"given_mu": torch.tensor(tuner.mu or 0.0, dtype=torch.float64)} | (
+        kept |= {"given_mu": torch.tensor(tuner.mu or 0.0, dtype=torch.float64, device="cpu")} | (
             {} if units is None else {"units": units}
         )
         # Under a key of its own, torch leaves the state in float64 when it is loaded.

@@ -59,6 +59,5 @@ class Inclusion:
         return Section("Inputs that the population chose", notes, [table])
 
     def log(self, dashboard: Dashboard) -> None:
-        dashboard.add_curves(
-            "inclusion", {name: torch.tensor(curve.to_numpy())[None] for name, curve in self.shown.items()}
-        )
+        curves = {name: torch.tensor(curve.to_numpy(), device="cpu")[None] for name, curve in self.shown.items()}
+        dashboard.add_curves("inclusion", curves)

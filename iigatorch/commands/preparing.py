@@ -141,6 +141,5 @@ def _prepare_grey(data: Dataset, features: Features, drivers: list[str]) -> Prep
     ordinals = calendar.ordinals(data.times)
     calendar.require_consecutive(ordinals)
     make = partial(GreyTableModel, drivers=encoding, history=history, calendar=calendar, origin=float(ordinals[0]))
-    return Prepared(
-        data, encoding, degrees, grey_rows(torch.tensor(history)).numpy(), Scaling(np.zeros(1), data.actual[0]), make
-    )
+    inputs = grey_rows(torch.tensor(history, device="cpu")).numpy()
+    return Prepared(data, encoding, degrees, inputs, Scaling(np.zeros(1), data.actual[0]), make)

@@ -82,7 +82,7 @@ class RandomSource:
         if self._cuda is not None:
             return self._cuda.get_state()
         text = json.dumps(self._host.bit_generator.state, default=np.ndarray.tolist)
-        return torch.tensor(list(text.encode()), dtype=torch.uint8)
+        return torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")
 
     def set_state(self, state: UInt8[Tensor, " bytes"]) -> None:
         """A state belongs to its kind of device. One from another kind can only seed this stream, with a warning."""

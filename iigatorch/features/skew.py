@@ -44,7 +44,7 @@ class Logs:
         return logs
 
     def apply(self, values: Matrix) -> Matrix:
-        logs = log_with_knee(torch.from_numpy(values + self.shift), torch.tensor(self.knee))
+        logs = log_with_knee(torch.from_numpy(values + self.shift), torch.tensor(self.knee, device="cpu"))
         return np.where(self.applies, logs.numpy(), values)
 
 

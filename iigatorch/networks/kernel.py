@@ -208,7 +208,7 @@ class FusedLoss:
     def __init__(
         self, network: MLP, rows: Rows, divisor: Float[Tensor, " #runs"], mask: Float[Tensor, "runs weights"] | None
     ) -> None:
-        is_sigmoid, gain = network.activation == "sigmoid", torch.ones(1, network.size)
+        is_sigmoid, gain = network.activation == "sigmoid", divisor.new_ones(1, network.size)
         if is_sigmoid or network.steepness != 1:
             layers = network.unpack(gain)
             for part in (layers.matrices[0], layers.biases[0]):

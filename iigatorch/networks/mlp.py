@@ -99,7 +99,7 @@ class MLP(Network):
 
     def bounds(self) -> tuple[list[float], list[float]]:
         """±1, or the Nguyen-Widrow length in a hidden layer where that is longer."""
-        upper = torch.ones(self.size, dtype=torch.float64)
+        upper = torch.ones(self.size, dtype=torch.float64, device="cpu")
         layers = self.unpack(upper)
         for depth, length in enumerate(self._lengths()):
             layers.matrices[depth].fill_(max(1.0, length))
@@ -120,11 +120,11 @@ class MLP(Network):
     def groups(self) -> list[int]:
         """One group for each input's weights into the first layer and one for its direct connection, so that
         a useless input can shrink away; then one for each other matrix and each bias."""
-        groups = torch.empty(self.size, dtype=torch.long)
+        groups = torch.empty(self.size, dtype=torch.long, device="cpu")
         layers = self.unpack(groups)
         by_input = [layers.matrices[0]] + ([] if layers.linear is None else [layers.linear])
         for index, part in enumerate(by_input):
-            part.copy_(torch.arange(self.inputs) + index * self.inputs)
+            part.copy_(torch.arange(self.inputs, device="cpu") + index * self.inputs)
         for index, part in enumerate(layers.matrices[1:] + layers.biases):
             part.fill_(len(by_input) * self.inputs + index)
         return groups.tolist()

@@ -60,7 +60,7 @@ class Array(Schema):
         named, found = len(self.axes.removesuffix("...").split()), arrays[stored].ndim
         if found < named or (found > named and not self.axes.endswith("...")):
             raise ValueError(f"{stored} must have the axes [{self.axes}]")
-        return torch.tensor(arrays[stored]) if self.as_tensor else arrays[stored]
+        return torch.tensor(arrays[stored], device="cpu") if self.as_tensor else arrays[stored]
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ def _in_float32(box: Box) -> Box:
     if len(too_wide := (~(upper - lower).isfinite()).nonzero()):
         raise InputError(f"The bounds of gene {int(too_wide[0])} are too large for float32 candidates. {advice}")
     largest, width = lower.abs().maximum(upper.abs()), box.upper - box.lower
-    step = largest.nextafter(torch.tensor(torch.inf)) - largest
+    step = largest.nextafter(largest.new_tensor(torch.inf)) - largest
     if coarse := ((width > 0) & (width < _FEWEST_STEPS * step.double())).nonzero()[:, 0].tolist():
         warn(
             f"Candidates are float32, which has fewer than {_FEWEST_STEPS:,} values within the bounds of gene "
@@ -77,7 +77,7 @@ def as_start(start: Any, box: Box, runs: int) -> Float[Tensor, "runs count dim"]
         points = points.reshape(-1, 1, points.shape[-1]) if points.dim() < 3 else points
         points = points.expand(runs, -1, -1)
     except (*_NOT_NUMBERS, IndexError):
-        points = torch.empty(0, 0, 0)
+        points = torch.empty(0, 0, 0, device="cpu")
     if points.shape[2] != dim or not points.numel():
         raise InputError(f"start must be numbers of shape [{dim}], [{runs}, {dim}] or [{runs}, points, {dim}].")
     if len(outside := (~((box.lower <= points) & (points <= box.upper))).nonzero()):

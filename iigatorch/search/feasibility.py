@@ -57,7 +57,8 @@ class Region:
     @property
     def genes(self) -> Box:
         """Where to search, so that every whole number has the same share."""
-        return Box(self.box.lower - self.is_integer / 2, self.box.upper + self.is_integer / 2)
+        margin = self.is_integer.float() / 2
+        return Box(self.box.lower - margin, self.box.upper + margin)
 
     def points(self, genes: Population) -> tuple[Population, Scores]:
         """Rounded and moved onto the equalities, and how far each still is from being feasible."""

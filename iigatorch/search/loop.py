@@ -58,7 +58,7 @@ def run_search(
     curves: Tensors = {}
 
     def snapshot() -> Tensors:
-        position = {"generation": torch.tensor(search.generation), "random": search.random.get_state()}
+        position = {"generation": torch.tensor(search.generation, device="cpu"), "random": search.random.get_state()}
         return position | prefixed("state.", search.state) | prefixed(CURVE, curves)
 
     def score_and_tell(candidates: Tensor, allowed: int) -> None:
@@ -100,9 +100,8 @@ def run_search(
             search.generation += 1
             score_and_tell(algorithm.ask(search), spent[search.generation] - spent[search.generation - 1])
     monitor.end(snapshot)
-    return SearchResult(
-        search.best, search.state["best_loss"], spent[-1], torch.tensor(spent), curves, search.state["scored"]
-    )
+    evaluations = torch.tensor(spent, device="cpu")
+    return SearchResult(search.best, search.state["best_loss"], spent[-1], evaluations, curves, search.state["scored"])
 
 
 def scores_of(loss: Loss, candidates: Tensor, allowed: int) -> Scores:
@@ -135,10 +134,8 @@ def _score_new(
 
 def _trim_first_population(algorithm: Algorithm, state: Tensors) -> None:
     """Our searches count on `population` candidates. A subclass may begin with more, and the fittest of those stay."""
-    if (
-        isinstance(algorithm, tuple(ALGORITHMS.values()))
-        and state.get("loss", torch.empty(0, 0)).shape[1] > algorithm.population
-    ):
+    is_ours = isinstance(algorithm, tuple(ALGORITHMS.values()))
+    if is_ours and "loss" in state and state["loss"].shape[1] > algorithm.population:
         kept = state["loss"].argsort(dim=1, stable=True)[:, : algorithm.population]
         for name in state.keys() & _BY_CANDIDATE:
             state[name] = operators.take(state[name], kept) if state[name].dim() == 3 else state[name].gather(1, kept)

@@ -38,7 +38,7 @@ def take(population: Float[Tensor, "runs population dim"], index: Int[Tensor, "r
     if population.device.type != "cpu":
         return population.gather(1, index[..., None].expand(-1, -1, population.shape[2]))
     runs, size, _ = population.shape
-    rows = (index + torch.arange(0, runs * size, size)[:, None]).flatten()
+    rows = (index + torch.arange(0, runs * size, size, device="cpu")[:, None]).flatten()
     return population.flatten(0, 1).index_select(0, rows).view(*index.shape, -1)
 
 

@@ -138,7 +138,7 @@ def _survivors(antibodies: _Antibodies, count: int, parents: Losses) -> tuple[_A
     dominated_by = leads.le(0).sum(dim=2, dtype=torch.int32)
     is_front = (dominated_by == 0) & ~is_infeasible.gather(1, order)
     merit = _crowding_distances(ordered, is_front) if ordered.shape[1] == 2 else leads.amin(dim=2).clamp_(0, 1)
-    merit = torch.empty_like(merit).scatter_(1, order, merit - dominated_by / len(order[0]))
+    merit = torch.empty_like(merit).scatter_(1, order, merit - dominated_by.to(merit.dtype) / len(order[0]))
     # The ends of the front always stay.
     merit.scatter_(1, scaled.masked_fill(is_infeasible[..., None], torch.inf).argmin(dim=1), 1.0)
     merit, kept = torch.where(is_infeasible, -2 - violation, merit).topk(count, dim=1)

@@ -43,7 +43,7 @@ class Member:
 
     def describe(self) -> dict[str, Any]:
         """Scaling, components and steepness are folded into the layers."""
-        layers, (matrix, offset) = self.network.unpack(torch.tensor(self.weights)), self.inputs
+        layers, (matrix, offset) = self.network.unpack(torch.tensor(self.weights, device="cpu")), self.inputs
         weights = [part.numpy().T.copy() for part in layers.matrices]
         biases = [part.numpy()[:, 0].copy() for part in layers.biases]
         linear = np.zeros((len(offset), len(self.targets))) if layers.linear is None else layers.linear.numpy().T
@@ -124,7 +124,7 @@ class Exportable(ABC):
 
 
 def _tensor(values: Any) -> Tensor:
-    return torch.tensor(values, dtype=torch.float64)
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
 class _Sum(nn.Module):
@@ -170,7 +170,7 @@ class _Term(nn.Module):
         self.layers, self.exp = nn.Sequential(*parts[:-1]), member["exp"]
         self.linear = nn.Parameter(_tensor(member["linear"]))
         self.has_logs = any(member["log"]["applies"])
-        self.register_buffer("applies", torch.tensor(member["log"]["applies"], dtype=torch.bool))
+        self.register_buffer("applies", torch.tensor(member["log"]["applies"], dtype=torch.bool, device="cpu"))
         self.register_buffer("shift", _tensor(member["log"]["shift"]))
         self.register_buffer("knee", _tensor(member["log"]["knee"]))
         self.register_buffer(

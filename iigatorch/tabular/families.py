@@ -123,16 +123,18 @@ class Family:
 
     def scaled(self, inputs: Matrix, with_variance: bool) -> tuple[Predictions, Predictions]:
         """Outputs, and their variance from the weights' uncertainty in units of the noise's."""
-        weights, outputs, variances = torch.tensor(self.weights), [], []
+        weights, outputs, variances = torch.tensor(self.weights, device="cpu"), [], []
         for span in spans(len(inputs), self.posterior[:, 0].size):
-            rows = torch.tensor(np.stack([transform.inputs(inputs[span]) for transform in self.transforms]))
+            rows = torch.tensor(
+                np.stack([transform.inputs(inputs[span]) for transform in self.transforms]), device="cpu"
+            )
             outputs.append(self.network.predict(weights, rows)[..., 0])
             if with_variance:
                 if self.has_fixed_units:
                     jacobian = output_inputs(self.network, weights, rows)
                 else:
                     jacobian = self.network.jacobian(weights, rows, torch.ones_like(rows[..., 0]))[1][..., 0]
-                variances.append(weight_variance(torch.tensor(self.posterior), jacobian))
+                variances.append(weight_variance(torch.tensor(self.posterior, device="cpu"), jacobian))
         mean = torch.cat(outputs, dim=1).numpy()
         if not with_variance:
             return mean, np.zeros_like(mean)

@@ -95,7 +95,8 @@ class TableModel(Storable, ABC):
         )
 
     def _outputs(self, inputs: Matrix) -> Float[np.ndarray, "runs rows targets"]:
-        scaled = self._network.predict(torch.tensor(self.weights), torch.tensor(inputs)[None]).numpy()
+        weights = torch.tensor(self.weights, device="cpu")
+        scaled = self._network.predict(weights, weights.new_tensor(inputs)[None]).numpy()
         return np.maximum(self.target_scaling.undo(scaled), self._floor)
 
     @property
@@ -191,4 +192,4 @@ class GreyTableModel(TableModel):
         )
         drivers = np.empty((len(untouched) + len(places), self.history.shape[1]))
         drivers[untouched], drivers[places] = self.history[untouched], self.encoding.matrix(table)
-        return grey_rows(torch.tensor(drivers)).numpy()[places]
+        return grey_rows(torch.tensor(drivers, device="cpu")).numpy()[places]

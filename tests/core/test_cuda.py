@@ -1,16 +1,19 @@
 """Whole commands and fits on a pretend GPU. This finds misplaced tensors; it says nothing of a real one's numbers."""
 
+import warnings
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from fake_cuda import FakeCuda
+from fake_cuda import CUDA, FakeCuda
+from host_card import HostCard, needs_compiler
 from support import CASES, QUICK, cli
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from iigatorch import InputError, Regressor, load, minimize, train
+from iigatorch.commands.train.checkpoints import Checkpoints
 from iigatorch.core import devices, gpus, kernels, memory
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import RandomSource
@@ -22,9 +25,12 @@ from iigatorch.networks.rows import Rows
 from iigatorch.search import ALGORITHMS, IIGA
 from iigatorch.training.recipe import Recipe
 
+ALL_KERNELS = dict(kernels.KERNELS)
+
 
 @pytest.fixture
 def gpu(monkeypatch):
+    """It has no kernels, so it takes the torch routes."""
     generator = torch.Generator
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
@@ -159,6 +165,38 @@ def test_a_stage_on_the_gpu_comes_home_and_can_be_resumed(gpu, monkeypatch, stag
     with mock.patch("iigatorch.commands.train.job.train_report", side_effect=KeyboardInterrupt):
         assert cli(*words, "output_dir=out").status == 130
     pd.testing.assert_frame_equal(cli(*words, "output_dir=out", "resume=true").csv(), whole.csv())
+
+
+@pytest.mark.parametrize("first", ["cpu", "cuda"])
+def test_a_search_that_auto_began_on_one_device_goes_on_on_the_other(gpu, monkeypatch, first):
+    def auto_takes(device):
+        monkeypatch.setattr("iigatorch.training.recipe.quickest", lambda work: torch.device(device))
+
+    words, advance = ["train", *QUICK, "output_dir=out"], Checkpoints.advance
+
+    def interrupting(self, done, snapshot):
+        self._interrupted = True
+        advance(self, done, snapshot)
+
+    auto_takes(first)
+    with mock.patch.object(Checkpoints, "advance", interrupting):
+        assert cli(*words).status == 130
+    auto_takes(second := "cuda" if first == "cpu" else "cpu")
+    resumed = cli(*words, "resume=true")
+    assert resumed.metrics["devices"]["search"] == second
+    assert "another kind of device" in resumed.text
+
+
+@needs_compiler
+@pytest.mark.parametrize(("fault", "route"), [("", "fused"), ("return 1 - 2 *", "plain torch")])
+def test_the_report_says_which_route_ran(gpu, monkeypatch, fault, route):
+    monkeypatch.setattr(kernels, "KERNELS", dict(ALL_KERNELS))
+    monkeypatch.setattr(kernels, "_failed", set())
+    HostCard(device=CUDA, change=(fault, fault.replace("1", "2"))).take_over(monkeypatch)
+    with warnings.catch_warnings(action="always"):
+        result = cli("train", *QUICK, "device=cuda")
+    assert f"by the {route} kernel on cuda" in (result.folder / "report.html").read_text(encoding="utf-8")
+    assert result.text.count("kernels cannot be used on cuda") == bool(fault)
 
 
 class Launches(TorchDispatchMode):

@@ -91,6 +91,19 @@ def lanes():
     assert printed(program) == "16.0 0"
 
 
+def test_a_numba_whose_private_methods_have_changed_leaves_the_work_to_torch():
+    program = """
+import warnings, numba.core.compiler, torch
+numba.core.compiler.Compiler.__init__ = lambda self, renamed: None
+from iigatorch import train
+X = torch.linspace(-1, 1, 30)[:, None]
+with warnings.catch_warnings(record=True, action="always") as said:
+    fit = train(X, X[:, 0].square(), 3, generations=2, runs=2)
+print(fit.kernel, bool(fit.loss.min() < 1e-3), [warning.category.__name__ for warning in said])
+"""
+    assert printed(program, NUMBA_CACHE_DIR="cache") == "torch True ['KernelWarning']"
+
+
 def _gpu_is_full():
     raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB.\nSee the documentation.")
 

@@ -18,7 +18,7 @@ from iigatorch.search.cuda.check import SameDraws
 from iigatorch.search.fused import fused_generations
 from iigatorch.search.loop import run_search
 
-NETWORK = MLP(3, (7,))
+NETWORK = MLP(3, (9,))
 # A wide radius, so that many pairs need their distance.
 SEARCHES = [
     GA(),

@@ -118,7 +118,8 @@ class CompareJob(RecipeJob):
     def _budget(self) -> int:
         """What the configured optimizer spends, its first population included."""
         optimizer = RandomSearch(**vars(self.optimizer)) if isinstance(self.optimizer, NoSearch) else self.optimizer
-        probe = Search(-torch.ones(1), torch.ones(1), 1, RandomSource(0, torch.device("cpu")))
+        bound = torch.ones(1, dtype=torch.float32, device="cpu")
+        probe = Search(-bound, bound, 1, RandomSource(0, bound.device))
         return optimizer.plan(optimizer.first(probe).shape[1])[1]
 
     def _scoring(

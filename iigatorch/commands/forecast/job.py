@@ -72,7 +72,7 @@ class ForecastJob(ForecastSettings, Ahead, ResumableJob):
             outcome = forecast_outcome(results, self.data.name, tracking)
         with open_dashboard(folder.tensorboard()) as dashboard:
             for stage, curve in median_curves(model).items():
-                dashboard.add_curves(stage, {"loss": torch.tensor(curve)[None]})
+                dashboard.add_curves(stage, {"loss": torch.tensor(curve, device="cpu")[None]})
             assert outcome.report.chart is not None
             dashboard.add_figure("forecast", outcome.report.chart)
             ours: dict[str, float] = next(iter(outcome.metrics["backtest"].values()), {})

@@ -56,7 +56,7 @@ class Checkpoints(Monitor):
     def __init__(self, path: Path, identity: dict[str, Any], seconds: float, resume: bool) -> None:
         self._path, self._identity, self._seconds = path, flattened(identity), seconds
         saved = read_checkpoint(path, self._identity) if resume else {}
-        self._saved = {name: torch.tensor(array) for name, array in saved.items()}
+        self._saved = {name: torch.tensor(array, device="cpu") for name, array in saved.items()}
         self._loop, self._due = -1, time.monotonic() + seconds
         self._interrupted = False
         self._previous_handler: Any = None

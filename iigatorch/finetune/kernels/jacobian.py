@@ -45,13 +45,14 @@ class Wiring(NamedTuple):
     @functools.lru_cache(maxsize=64)
     def of(network: MLP) -> "Wiring":
         starts = list(accumulate(network.topology, initial=1))
-        places, feeds, reads = torch.arange(network.size), *torch.zeros(2, network.size, dtype=torch.long)
+        places = torch.arange(network.size, device="cpu")
+        feeds, reads = places.new_zeros(2, network.size)
         layers, last = network.unpack(places), len(network.topology) - 1
         connections = [(matrix, to, to - 1) for to, matrix in enumerate(layers.matrices, 1)]
         for matrix, to, source in connections + ([] if layers.linear is None else [(layers.linear, last, 0)]):
-            feeds[matrix] = torch.arange(starts[to], starts[to + 1])[:, None]
-            reads[matrix] = torch.arange(starts[source], starts[source + 1])
-        feeds[torch.cat(layers.biases)[:, 0]] = torch.arange(starts[1], starts[-1])
+            feeds[matrix] = torch.arange(starts[to], starts[to + 1], device="cpu")[:, None]
+            reads[matrix] = torch.arange(starts[source], starts[source + 1], device="cpu")
+        feeds[torch.cat(layers.biases)[:, 0]] = torch.arange(starts[1], starts[-1], device="cpu")
         matrices, biases = (
             np.array([0 if part is None else int(part[0, 0]) for part in parts])
             for parts in ((layers.linear, *layers.matrices), (None, *layers.biases))

@@ -11,7 +11,8 @@ from iigatorch.core.logs import log_with_knee
 
 def transformed(drivers: Float[np.ndarray, "*rows drivers"], knees: Float[np.ndarray, " drivers"]) -> np.ndarray:
     """Drivers as the pooled regression takes them: in logs where they have a knee."""
-    logs = log_with_knee(torch.tensor(drivers), torch.tensor(np.where(knees > 0, knees, 1.0)))
+    positive_knees = torch.from_numpy(np.where(knees > 0, knees, 1.0))
+    logs = log_with_knee(torch.tensor(drivers, device="cpu"), positive_knees)
     return np.where(knees > 0, logs.numpy(), drivers)
 
 

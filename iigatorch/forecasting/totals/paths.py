@@ -206,7 +206,7 @@ def _interpolated(
 ) -> Float[np.ndarray, "cells draws"]:
     """At the scores, and then at their mirror images."""
     values, slopes = torch.from_numpy(table), torch.from_numpy(np.diff(table, axis=1))
-    found = torch.empty(len(scores), 2, scores.shape[1])
+    found = values.new_empty(len(scores), 2, scores.shape[1])
     for block in spans(len(scores), _TEMPORARIES * scores.shape[1]):
         own = torch.from_numpy(scores[block])
         # asinh, in operations that are vectorised on every processor.

@@ -56,7 +56,7 @@ def _advance(algorithm: CMAES, loss: FusedLoss, search: Search, spent: list[int]
 
 @functools.cache
 def _quantiles() -> Float[np.ndarray, " 65536"]:
-    return normal_quantiles(torch.arange(2**16, dtype=torch.float32) / 2**16, 16).numpy()
+    return normal_quantiles(torch.arange(2**16, dtype=torch.float32, device="cpu") / 2**16, 16).numpy()
 
 
 @cached

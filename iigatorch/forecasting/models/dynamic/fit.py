@@ -46,7 +46,7 @@ def searched_genes(design: Design, algorithm: Algorithm, seed: int) -> tuple[Flo
         return (-log_posterior / count).exp()
 
     genes = len(design.specification.centre())
-    bound = torch.full((genes,), _WIDEST_GENE, device=device)
+    bound = torch.full((genes,), _WIDEST_GENE, dtype=torch.float32, device=device)
 
     def near_the_centre(random: RandomSource, runs: int, population: int) -> Tensor:
         return (_FIRST_DEVIATION * random.normal(runs, population, genes)).clamp(-bound, bound)

@@ -118,7 +118,11 @@ def _bridged(histories: Histories) -> ByPeriod:
 
 def _sample_of_kernels(prior: Prior, histories: Histories) -> Square:
     """W of an even sample of the candidates that a short history may have."""
-    usual = torch.arange(len(prior)) if prior.log_weights is None else prior.log_weights[1].isfinite().nonzero()[:, 0]
+    usual = (
+        torch.arange(len(prior), device="cpu")
+        if prior.log_weights is None
+        else prior.log_weights[1].isfinite().nonzero()[:, 0]
+    )
     return prior.whitening(histories.target.shape[1], histories.target.device)[usual[:: max(1, len(usual) // _KERNELS)]]
 
 

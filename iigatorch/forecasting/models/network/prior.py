@@ -82,7 +82,9 @@ class Prior:
         chances = {"general": (1.0, 0.5, 0.0), "cyclic": (belief.cycle_chance, 0.0, 0.0), "calm": (0.0, 0.5, 1.0)}
         sizes = {name: len(group["noise.variance"]) for name, group in groups.items()}
         weights = torch.tensor(
-            [[chance / sizes[name] for chance in chances[name]] for name in groups for _ in range(sizes[name])]
+            [[chance / sizes[name] for chance in chances[name]] for name in groups for _ in range(sizes[name])],
+            dtype=torch.float32,
+            device="cpu",
         )
         if not with_calm:
             weights[:, 2] = weights[:, 1]

@@ -33,9 +33,12 @@ class QuantileNetwork:
         parts = []
         for depth, (inputs, units) in enumerate(self._layers):
             gain = math.sqrt(2 / inputs) * (1 if depth < len(self.hidden) else 0.1)
-            parts += [gain * random.normal(members, inputs * units), torch.zeros(members, units, device=random.device)]
+            parts += [
+                gain * random.normal(members, inputs * units),
+                torch.zeros(members, units, dtype=torch.float32, device=random.device),
+            ]
         parts[-1] += torch.special.ndtri(parts[-1].new_tensor([*self.probabilities, 0.5]))
-        return torch.cat([*parts, torch.zeros(members, self.inputs, device=random.device)], dim=1)
+        return torch.cat([*parts, torch.zeros(members, self.inputs, dtype=torch.float32, device=random.device)], dim=1)
 
     def outputs(
         self, weights: Weights, inputs: Float[Tensor, "members samples inputs"]

@@ -1,10 +1,13 @@
 """A pretend GPU: CPU tensors that are marked as being on it, and held to CUDA's rules."""
 
+from types import SimpleNamespace
+
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 CUDA = torch.device("cuda", 0)
+H100 = SimpleNamespace(major=9, minor=0, multi_processor_count=132)
 # These take CPU tensors beside a GPU's.
 MIXING = {"copy_", "type_as", "expand_as", "view_as", "_has_compatible_shallow_copy_type"}
 # These give a GPU's float sums in no fixed order.

@@ -16,10 +16,12 @@ from iigatorch.core.memory import fits_on
 T = TypeVar("T")
 Device = str | torch.device
 CPU = torch.device("cpu")
-# The cost model. Multiplications a second: of one core, and of a consumer's GPU in float32 and in float64. Only the
-# first was measured. A GPU also takes these seconds to start, and for each launch of an operator.
-_CORE_RATE, _GPU_RATE, _GPU_DOUBLE_RATE = 3e10, 2e12, 2e11
+# The cost model, from scripts/benchmarks/gpu.py. Multiplications a second: of one core, and of one multiprocessor of
+# an H100 in float32 and in float64. A GPU also takes these seconds to start, and for each launch of an operator.
+_CORE_RATE, _SINGLE_RATE, _DOUBLE_RATE = 3e10, 1e11, 2e10
 _GPU_START, _LAUNCH = 1.0, 1e-5
+# Only cards for data centres have these compute capabilities. Others do two float64 multiplications a cycle.
+_QUICK_IN_FLOAT64, _SLOW_DOUBLE_RATE = {(6, 0), (7, 0), (8, 0), (9, 0), (10, 0)}, 3e9
 
 
 class Work(NamedTuple):
@@ -34,17 +36,22 @@ class Work(NamedTuple):
 def quickest(work: Work) -> torch.device:
     """The GPU, if one works, has room, and gets the shorter time from the cost model."""
     on_cpu = work.multiplications / (_CORE_RATE * thread_count())
-    on_gpu = (
-        _GPU_START
-        + _LAUNCH * work.launches
-        + work.multiplications / (_GPU_DOUBLE_RATE if work.is_double else _GPU_RATE)
-    )
-    if on_cpu <= on_gpu:
+    overhead = _GPU_START + _LAUNCH * work.launches
+    # Asking for a GPU starts its driver, after which no fork could use it.
+    if on_cpu <= overhead:
         return CPU
     if reason := gpus.why_idle():
         note(f"A GPU might do this sooner, but none can be used. {reason}")
     gpu = gpus.usable_gpu()
-    return gpu if gpu and fits_on(gpu, work.bytes) else CPU
+    if gpu is None or on_cpu <= overhead + work.multiplications / _rate(gpu, work.is_double):
+        return CPU
+    return gpu if fits_on(gpu, work.bytes) else CPU
+
+
+def _rate(gpu: torch.device, is_double: bool) -> float:
+    card = torch.cuda.get_device_properties(gpu)
+    double_rate = _DOUBLE_RATE if (card.major, card.minor) in _QUICK_IN_FLOAT64 else _SLOW_DOUBLE_RATE
+    return card.multi_processor_count * (double_rate if is_double else _SINGLE_RATE)
 
 
 def choose_device(request: Device) -> torch.device:

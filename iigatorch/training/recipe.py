@@ -34,6 +34,8 @@ _WIDEST_BOUND = 1e6
 _FEWEST_FOR_SKIPPING = 32
 # For the choice of a device: the operators of the torch forms, and the epochs after which most runs have stopped.
 _GENERATION_LAUNCHES, _EPOCH_LAUNCHES, _USUAL_EPOCHS = 130, 200, 100
+# Breeding a candidate costs about as much as scoring it on this many rows.
+_BREEDING_ROWS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,15 +113,16 @@ class Recipe:
         """For each stage."""
         if not self.chooses_devices:
             return {"search": home, "finetune": home}
-        found = {stage: quickest(work) for stage, work in self._work(problem, runs).items()}
+        found = {stage: quickest(work) for stage, work in self.work(problem, runs).items()}
         return {stage: home if device.type == home.type else device for stage, device in found.items()}
 
-    def _work(self, problem: NetworkProblem, runs: int) -> dict[str, Work]:
+    def work(self, problem: NetworkProblem, runs: int) -> dict[str, Work]:
+        """The size of each stage."""
         size, residuals = problem.network.size, len(problem.rows) * problem.network.topology[-1]
         generations, evaluations = self.optimizer.plan(self.optimizer.population)
         searching = Work(
             generations * _GENERATION_LAUNCHES,
-            runs * evaluations * size * residuals,
+            runs * evaluations * size * (residuals + _BREEDING_ROWS),
             search_bytes(runs, self.optimizer.population, generations, size),
         )
         limit = self.finetune.epoch_limit
@@ -192,7 +195,7 @@ class Recipe:
         if self.restarts and validation is None:
             raise InputError("Restarts need validation rows: set data.validation=0.2, or pass validation to train.")
         devices = self.devices(problem, runs, problem.rows.inputs.device)
-        for stage, work in self._work(problem, runs).items():
+        for stage, work in self.work(problem, runs).items():
             require_memory(work.bytes, devices[stage], runs)
 
 

@@ -1,9 +1,11 @@
 """Warm times on a GPU, beside its peers on the same card: 8-10-1 networks, population 100 and 100 generations.
 
-python scripts/benchmarks/gpu.py [--only searches peers loss kalman]
+python scripts/benchmarks/gpu.py [--only searches peers loss kalman costs]
 """
 
 import argparse
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterable
 
@@ -15,12 +17,16 @@ from speed import RUNS, table_of
 from timing import fastest
 
 from iigatorch import Forecaster, train
-from iigatorch.core.devices import CPU, choose_device, thread_count
+from iigatorch.core.devices import CPU, Work, choose_device, thread_count
 from iigatorch.core.errors import KernelWarning
 from iigatorch.core.randomness import RandomSource
+from iigatorch.finetune import Bayesian, NoFineTuning
+from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.networks.loss import population_loss
 from iigatorch.networks.mlp import MLP
 from iigatorch.networks.rows import Rows
+from iigatorch.search import PSO, NoSearch
+from iigatorch.training.recipe import Recipe
 
 _SEARCHES = {
     "IIGA, 1 run on 18 rows": ("iiga", "none", 1, 18),
@@ -35,6 +41,13 @@ _SEARCHES = {
 }
 _PEER_ROWS = (18, 10_000)
 _EVOX_ROUTES = ("eager", "compiled", "vmapped", "graphed")
+_FIRST_CALL = """
+import time, torch
+from iigatorch import train
+X, started = torch.linspace(-1, 1, 144).view(18, 8), time.perf_counter()
+train(X, X[:, 0].square(), finetune="none", device="cuda").loss.tolist()
+print(f"{time.perf_counter() - started:.1f}")
+"""
 
 
 def seconds(work: peers.Work) -> float:
@@ -134,8 +147,32 @@ def kalman(gpu: torch.device) -> None:
     show(["Seconds", "GPU", "CPU"], [f"A forecast from {len(days):,} days", *(f"{taken:.3g}" for taken in times)])
 
 
+def costs(gpu: torch.device) -> None:
+    """The constants of the cost model in core/devices.py, each from a job that it dominates."""
+
+    def measured(recipe: Recipe, stage: str, runs: int, count: int) -> tuple[Work, float]:
+        X, y = table_of(count, gpu)
+        problem = NetworkProblem(MLP(peers.INPUTS, (peers.HIDDEN,)), Rows(X[None], y[None, :, None], y[None]))
+        options = {"optimizer": recipe.optimizer, "finetune": recipe.finetune, "runs": runs, "device": gpu}
+        return recipe.work(problem, runs)[stage], seconds(lambda: train(X, y, **options).loss.tolist())
+
+    def rate(work: Work, taken: float) -> str:
+        return f"{work.multiplications / taken / torch.cuda.get_device_properties(gpu).multi_processor_count:.1e}"
+
+    tuning = Recipe(NoSearch(), Bayesian(epochs=20))
+    small, small_time = measured(tuning, "finetune", RUNS, 18)
+    starts = [subprocess.check_output([sys.executable, "-c", _FIRST_CALL], text=True).strip() for _ in range(2)]
+    show(
+        ["The cost model", "Measured"],
+        ["Seconds to start, with the kernels on disk", starts[-1]],
+        ["Seconds for an operator", f"{small_time / small.launches:.1e}"],
+        ["Float32 rate of a multiprocessor", rate(*measured(Recipe(PSO(), NoFineTuning()), "search", RUNS, 10_000))],
+        ["Float64 rate of a multiprocessor", rate(*measured(tuning, "finetune", RUNS, 100_000))],
+    )
+
+
 def main() -> None:
-    parts = {"searches": searches, "peers": beside_peers, "loss": loss_rate, "kalman": kalman}
+    parts = {"searches": searches, "peers": beside_peers, "loss": loss_rate, "kalman": kalman, "costs": costs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     chosen, gpu = parser.parse_args().only, choose_device("cuda:0")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from fake_cuda import CUDA, FakeCuda
+from fake_cuda import CUDA, H100, FakeCuda
 from host_card import HostCard, needs_compiler
 from support import CASES, QUICK, cli
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -35,6 +35,7 @@ def gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: H100)
     monkeypatch.setattr(gpus, "why_unusable", lambda index: None)
     monkeypatch.setattr(memory, "free_bytes", lambda device: 8 * 2**30)
     monkeypatch.setattr(kernels, "KERNELS", {key: name for key, name in kernels.KERNELS.items() if "cpu" in key})

@@ -1,10 +1,11 @@
 """Why a GPU is not used."""
 
-import sys
 import warnings
+from types import SimpleNamespace
 
 import pytest
 import torch
+from fake_cuda import H100
 from support import cli
 
 from iigatorch import InputError, minimize
@@ -19,7 +20,7 @@ def cards(monkeypatch):
     """A function that makes torch see cards. Each is True, or the error of its first launch."""
     ones = torch.ones
 
-    def install(*found):
+    def install(*found, properties=H100):
         def launch(*shape, device, **options):
             if torch.device(device).type == "cuda" and found[device.index] is not True:
                 raise RuntimeError(found[device.index])
@@ -29,6 +30,7 @@ def cards(monkeypatch):
         monkeypatch.setattr(torch.cuda, "is_available", lambda: bool(found))
         monkeypatch.setattr(torch.cuda, "device_count", lambda: len(found))
         monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: properties)
 
     monkeypatch.setattr(memory, "free_bytes", lambda device: 8 * 2**30)
     monkeypatch.setattr(gpus.shutil, "which", lambda name: name)
@@ -55,6 +57,14 @@ def test_auto_takes_the_first_card_that_works_if_it_has_room(cards):
     assert quickest(LARGE._replace(bytes=2**33)) == CPU
 
 
+def test_a_small_card_is_given_a_search_but_not_float64_that_many_cores_do_sooner(cards, monkeypatch):
+    monkeypatch.setattr("iigatorch.core.devices.thread_count", lambda: 8)
+    cards(True, properties=SimpleNamespace(major=8, minor=6, multi_processor_count=28))
+    assert [quickest(LARGE._replace(is_double=is_double)).type for is_double in (False, True)] == ["cuda", "cpu"]
+    cards(True)
+    assert quickest(LARGE._replace(is_double=True)).type == "cuda"
+
+
 def test_the_runs_that_are_said_to_fit_do(cards):
     cards(True)
     gpu, each = torch.device("cuda"), 123_456_789
@@ -74,8 +84,7 @@ def test_the_runs_that_are_said_to_fit_do(cards):
 )
 def test_without_a_gpu_every_way_of_asking_says_why(cards, monkeypatch, said, platform, is_built, reason):
     cards()
-    monkeypatch.setattr(gpus, "sys", type(sys)("sys"))
-    gpus.sys.platform = platform
+    monkeypatch.setattr(gpus, "sys", SimpleNamespace(platform=platform))
     monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: is_built)
     assert quickest(LARGE) == CPU
     assert reason in said()

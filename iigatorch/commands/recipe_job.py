@@ -27,7 +27,7 @@ class RecipeJob(FittingJob):
     runs: int = setting(20, "Independent runs, trained together.", at_least=1)
     kernel: Kernel = setting(
         "auto",
-        "`fused` is the compiled CPU kernels, `torch` their reference, and `compiled` is torch.compile. "
+        "`fused` is the kernels for the CPU or a GPU, `torch` their reference, and `compiled` is torch.compile. "
         "auto is fused where it can be.",
     )
     bounds: Bounds = setting(

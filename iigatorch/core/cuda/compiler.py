@@ -1,4 +1,7 @@
-"""From source to a card's machine code, by the NVRTC that comes with torch. The code is kept on disk."""
+"""From source to a card's machine code, by the NVRTC that comes with torch. The code is kept on disk.
+
+On Windows, importing torch has already loaded NVRTC and its builtins, which is how cuda-bindings finds them.
+"""
 
 import contextlib
 import hashlib

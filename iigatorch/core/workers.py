@@ -6,7 +6,7 @@ import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -60,7 +60,8 @@ def run_all_in_processes(
 ) -> Iterator[T]:
     """Like `run_all`, for work that spends long in the interpreter, where threads take turns.
 
-    Threads still do a short list of calls, and whatever processes fail to do. The results are the same.
+    Threads still do a short list of calls, and the rest if a process dies or cannot start. The results are the same.
+    An error of the work itself is raised as it is.
     """
     processes, done = min(thread_count(), _MOST_WORKERS, len(calls) // _CALLS_PER_PROCESS), 0
     if processes > 1 and ray_address is None and not gpu:
@@ -71,7 +72,7 @@ def run_all_in_processes(
                     yield future.result()
                     done += 1
             return
-        except Exception as error:
+        except (BrokenExecutor, OSError) as error:
             note(f"A worker process failed ({type(error).__name__}), so this one does the rest, more slowly.")
     yield from run_all(work, calls[done:], ray_address, gpu)
 

@@ -92,9 +92,10 @@ def other_defaults():
 @pytest.mark.usefixtures("small_catalogues")
 @pytest.mark.parametrize("work", [searches, networks, regressor, forecasts, own_optimizer])
 def test_results_do_not_depend_on_them(work):
+    usual = work()
     with other_defaults():
         found = work()
-    for own, expected in zip(found, work(), strict=True):
+    for own, expected in zip(found, usual, strict=True):
         assert np.asarray(own).dtype == np.asarray(expected).dtype
         np.testing.assert_allclose(own, expected, rtol=1e-4, atol=1e-5)
 

@@ -79,6 +79,20 @@ def test_a_killed_process_loses_nothing():
 
 
 @pytest.mark.usefixtures("two_processes")
+@pytest.mark.parametrize("error", [ZeroDivisionError, RuntimeError, InputError, MemoryError])
+def test_a_workers_own_error_is_raised_and_not_tried_again(error, said):
+    caller = os.getpid()
+
+    def fail_in_a_worker():
+        if os.getpid() != caller:
+            raise error("from the worker")
+
+    with pytest.raises(error, match="from the worker"):
+        list(workers.run_all_in_processes(fail_in_a_worker, [()] * 4, None, gpu=False))
+    assert not said()
+
+
+@pytest.mark.usefixtures("two_processes")
 def test_ctrl_c_is_left_to_the_caller_who_ends_the_processes():
     def interrupted(seconds):
         signal.raise_signal(signal.SIGINT)

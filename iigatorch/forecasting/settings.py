@@ -43,7 +43,12 @@ class ForecastSettings(Settings):
     pool: bool = setting(True, "Learn across series, use the pooled network, and reconcile with the total.")
     members: int = setting(16, "Networks for each series; a multiple of 4.", at_least=4)
     hidden: int = setting(3, "Hidden units of every second network; 0 makes them all linear.", at_least=0)
-    backtests: int = setting(6, "Most backtests for each series; 0 skips them and their calibration.", at_least=0)
+    backtests: int = setting(
+        6,
+        "Most backtests for each series. 0 is quicker, but changes the forecast: there is then no pooled network and "
+        "no reconciling with the total, and the ranges are not calibrated.",
+        at_least=0,
+    )
     max_history: int | None = setting(
         None,
         "Only this many of the latest periods are used. null is 300 for the network model, and otherwise 20,000.",

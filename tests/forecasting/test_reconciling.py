@@ -1,5 +1,7 @@
 """Totals that are unbiased, that agree with a direct forecast of the sum, and that add up."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,6 +55,28 @@ def test_the_total_moves_towards_a_direct_forecast_and_still_adds_up():
     np.testing.assert_allclose(model.predict(horizon=30).query("t < '2024'")["forecast"], forecasts["forecast"])
     model.save("model.safetensors")
     assert load("model.safetensors").totals(horizon=30).equals(model.totals(horizon=30))
+
+
+@pytest.fixture(scope="module")
+def moves():
+    """Each number of the forecast over its own before reconciling. Item 0 is small, and all err mostly together."""
+    sizes = np.array([0.01, 1, 1, 1, 1, 1])[:, None]
+    model = fitted(sizes * lumpy(1, 0.3) * lumpy(7, 0.1)[1:], backtests=4)
+    reconciled = model.predict().set_index(["item", "t"])
+    model._state = replace(model.state_, reconciliation=None)
+    return reconciled / model.predict().set_index(["item", "t"])
+
+
+def test_a_small_series_that_errs_with_the_others_moves_with_them(moves):
+    """With independent errors it would move a hundredth as much."""
+    sizes = (moves["forecast"] - 1).abs().groupby("item").mean()
+    assert sizes[0] > 0.4 * sizes[1:].mean() > 1e-4
+
+
+def test_the_ranges_move_with_their_forecast(moves):
+    for bound in ("lo_80", "hi_80", "hi_95"):
+        np.testing.assert_allclose(moves[bound], moves["forecast"], rtol=1e-9)
+    assert (moves["forecast"] - 1).abs().max() > 1e-3
 
 
 @pytest.mark.parametrize("change", ["launch", "end"])

@@ -10,7 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from iigatorch import Forecaster
 from iigatorch.core.randomness import RandomSource
+from iigatorch.forecasting.models.pooled.fit import trained_networks
 from iigatorch.forecasting.models.pooled.inputs import Past, Table
 from iigatorch.forecasting.models.pooled.network import QuantileNetwork
 from iigatorch.forecasting.models.pooled.tracks import Memory, Tracks, running_mean
@@ -74,3 +76,23 @@ def test_it_learns_the_quantiles_and_the_mean_of_a_skewed_distribution_whose_spr
     assert NETWORK.outputs(weights, x[None, :, None].expand(2, -1, -1)).mean(dim=0).numpy() == pytest.approx(
         expected, rel=0.07, abs=0.04
     )
+
+
+def test_the_final_network_has_learnt_from_the_periods_that_the_backtests_one_never_saw():
+    """Promotions do nothing until the cut, and then add half."""
+    random, shops, days, cut = np.random.default_rng(0), 12, 300, 100
+    promoted = random.random((shops, days)) < 0.2
+    sales = 100 * random.lognormal(0, 0.05, promoted.shape) * (1 + 0.5 * promoted * (np.arange(days) >= cut))
+    times = np.tile(pd.date_range("2024-01-01", periods=days), shops)
+    table = pd.DataFrame({"shop": np.repeat(range(shops), days), "t": times, "x": 1.0 * promoted.ravel()})
+    model = Forecaster(backtests=0, kernel_search="none", outliers=False, pool=False)
+    state = model.fit(table.assign(y=sales.ravel()), "y", "t", "shop").state_
+    context, series = state.context(CPU), list(state.panel)
+
+    def lift(network):
+        off, on = (network.forecast(context, series, np.full((shops, 1, 1), flag)).mean for flag in (0.0, 1.0))
+        return (on / off).mean() - 1
+
+    earlier, final = trained_networks(context, series, series, 7, cut, seed=0)
+    assert abs(lift(earlier)) < 0.1
+    assert lift(final) == pytest.approx(0.5, abs=0.2)

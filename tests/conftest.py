@@ -69,6 +69,15 @@ def _leaving_the_environment_as_it_was():
         yield
 
 
+@pytest.fixture(autouse=True)
+def _forgetting_what_was_found_of_the_devices(monkeypatch):
+    from iigatorch.core import gpus, kernels
+
+    gpus.why_no_gpu.cache_clear()
+    gpus.why_unusable.cache_clear()
+    monkeypatch.setattr(kernels, "_failed", set())
+
+
 @pytest.fixture
 def said():
     """A function that gives all our warnings and notes so far, as one text."""

@@ -16,8 +16,9 @@ from iigatorch.core.memory import fits_on
 T = TypeVar("T")
 Device = str | torch.device
 CPU = torch.device("cpu")
-# The cost model, from scripts/benchmarks/gpu.py. Multiplications a second: of one core, and of one multiprocessor of
-# an H100 in float32 and in float64. A GPU also takes these seconds to start, and for each launch of an operator.
+# The cost model. Multiplications a second: of one core, and of one multiprocessor in float32 and in float64. A GPU also
+# takes these seconds to start, and for each launch of an operator. Only the core's rate was measured;
+# scripts/benchmarks/gpu.py measures the rest.
 _CORE_RATE, _SINGLE_RATE, _DOUBLE_RATE = 3e10, 1e11, 2e10
 _GPU_START, _LAUNCH = 1.0, 1e-5
 # Only cards for data centres have these compute capabilities. Others do two float64 multiplications a cycle.

@@ -20,6 +20,7 @@ def usable_gpu() -> torch.device | None:
     return next((torch.device("cuda", index) for index in usable), None)
 
 
+@functools.cache
 def why_no_gpu() -> str | None:
     """A sentence or two, or None if torch sees at least one."""
     with warnings.catch_warnings(record=True, action="always") as said:
@@ -30,7 +31,7 @@ def why_no_gpu() -> str | None:
     if not torch.backends.cuda.is_built():
         usual = ", as pip's usual torch for Windows is" if sys.platform == "win32" else ""
         return f"Torch {torch.__version__} is built without CUDA{usual}. {_GET_TORCH}."
-    # Torch explains an old or broken driver only in a warning.
+    # Torch explains an old or broken driver only in a warning, and only once.
     if said:
         return str(said[0].message).partition(" (Triggered")[0]
     return "Torch finds no GPU. Check that nvidia-smi lists one, and that CUDA_VISIBLE_DEVICES does not hide it."

@@ -192,7 +192,6 @@ def test_a_search_that_auto_began_on_one_device_goes_on_on_the_other(gpu, monkey
 @pytest.mark.parametrize(("fault", "route"), [("", "fused"), ("return 1 - 2 *", "plain torch")])
 def test_the_report_says_which_route_ran(gpu, monkeypatch, fault, route):
     monkeypatch.setattr(kernels, "KERNELS", dict(ALL_KERNELS))
-    monkeypatch.setattr(kernels, "_failed", set())
     HostCard(device=CUDA, change=(fault, fault.replace("1", "2"))).take_over(monkeypatch)
     with warnings.catch_warnings(action="always"):
         result = cli("train", *QUICK, "device=cuda")

@@ -34,9 +34,7 @@ def cards(monkeypatch):
 
     monkeypatch.setattr(memory, "free_bytes", lambda device: 8 * 2**30)
     monkeypatch.setattr(gpus.shutil, "which", lambda name: name)
-    gpus.why_unusable.cache_clear()
-    yield install
-    gpus.why_unusable.cache_clear()
+    return install
 
 
 TOO_OLD = "CUDA error: no kernel image is available for execution on the device\nFor debugging..."

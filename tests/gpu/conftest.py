@@ -4,8 +4,6 @@ import pytest
 import torch
 from host_card import HostCard, needs_compiler
 
-from iigatorch.core import kernels
-
 CARDS = {
     "one thread": HostCard(),
     "three warps": HostCard(warp=4, warps=3),
@@ -29,8 +27,3 @@ def device(request, monkeypatch):
         return torch.device("cuda", 0)
     CARDS[request.param].take_over(monkeypatch)
     return torch.device("cpu")
-
-
-@pytest.fixture(autouse=True)
-def _forgetting_failures(monkeypatch):
-    monkeypatch.setattr(kernels, "_failed", set())

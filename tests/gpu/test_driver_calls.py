@@ -23,10 +23,10 @@ torch.cuda.get_device_properties = lambda device: SimpleNamespace(major=8, minor
 torch.cuda.current_stream = lambda device: SimpleNamespace(cuda_stream=2**40)
 card = Card(torch.device("cuda", 1))
 card.device = torch.device("cpu")
-shape = Shape(MLP(2, (3,), steepness=0.5), has_mask=False, has_few_rows=True)
+shape = Shape(MLP(2, (3,)), has_mask=False, has_few_rows=True)
 kernel = card.kernel("networks/cuda/loss.cu", "score", shape.constants)
 rows = Rows(torch.ones(1, 70, 2), torch.ones(1, 70, 1), torch.ones(1, 70))
-CudaLoss(card, kernel, shape, rows, torch.ones(1), None)(torch.ones(5, 7, 13))
+CudaLoss(card, kernel, shape, rows, torch.ones(1), None, 0.5)(torch.ones(5, 7, 13))
 try:
     card.kernel("networks/cuda/loss.cu", "another", shape.constants)
 except KernelError as error:

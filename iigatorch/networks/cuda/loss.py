@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple, get_args
 
 import torch
@@ -33,6 +34,7 @@ class Shape(NamedTuple):
     """What a kernel is compiled for."""
 
     network: MLP
+    """With a steepness of 1, since that is an argument of the kernel."""
     has_mask: bool
     has_few_rows: bool
 
@@ -69,8 +71,8 @@ def prepared(
     network: MLP, rows: Rows, divisor: Float[Tensor, " #runs"], mask: Float[Tensor, "runs weights"] | None
 ) -> "CudaLoss":
     card = card_of(rows.inputs.device)
-    shape = Shape(network, mask is not None, len(rows) <= _FEW_ROWS)
-    return CudaLoss(card, _checked_kernel(card, shape), shape, rows, divisor, mask)
+    shape = Shape(replace(network, steepness=1.0), mask is not None, len(rows) <= _FEW_ROWS)
+    return CudaLoss(card, _checked_kernel(card, shape), shape, rows, divisor, mask, network.steepness)
 
 
 class CudaLoss:
@@ -84,6 +86,7 @@ class CudaLoss:
         rows: Rows,
         divisor: Float[Tensor, " #runs"],
         mask: Float[Tensor, "runs weights"] | None,
+        steepness: float = 1.0,
     ) -> None:
         self.card, self.shape, self._kernel = card, shape, kernel
         rows_per_pass = card.warp * shape.tiles_at_once
@@ -103,9 +106,12 @@ class CudaLoss:
             table_count=tables,
             weighting_count=len(row_weight),
             passes=self._passes,
-            steepness=shape.network.steepness,
+            steepness=steepness,
         )
-        self._runs = {tables, len(row_weight)} - {1} | ({len(mask)} if mask is not None else set())
+        # The number of runs that the candidates must have, if any part differs by run.
+        self._runs = {len(part) for part in (columns, row_weight) if len(part) > 1}
+        if mask is not None:
+            self._runs.add(len(mask))
 
     def __call__(self, weights: Float[Tensor, "runs population weights"]) -> Float[Tensor, "runs population"]:
         offer = self.offer(weights.contiguous(), self.parts(len(weights) * weights.shape[1]))
@@ -164,6 +170,7 @@ class TinyCase(NamedTuple):
         return len(self.rows.inputs)
 
     def on(self, card: Card, shape: Shape, kernel: Any = None) -> CudaLoss:
+        """Its loss on the card, by default through the kernel that has been checked."""
         rows, mask = moved((self.rows, self.mask), card.device)
         return CudaLoss(card, kernel or _checked_kernel(card, shape), shape, rows, rows.weight.new_ones(1), mask)
 

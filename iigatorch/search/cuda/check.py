@@ -38,15 +38,19 @@ def require_agreement(card: Card, shape: Shape, algorithm: Algorithm, fused: Cal
     """The algorithm should have few generations, since two searches that part never meet again."""
     case = TinyCase.of(shape)
 
-    def last_population(device: torch.device, loss: Loss, advance: Advance | None) -> Tensor:
+    def last_population(
+        device: torch.device, loss: Loss, advance: Advance | None
+    ) -> Float[Tensor, "runs population 2"]:
+        """Each candidate as two numbers, from its loss and from its genes."""
         upper = torch.ones(shape.network.size, dtype=torch.float32, device=device)
         search = Search(-upper, upper, case.runs, SameDraws(0, device, case.runs))
         run_search(algorithm, loss, search, UNWATCHED, advance)
-        return torch.cat([search.state["population"], search.state["loss"].log()[..., None]], dim=2).cpu()
+        return torch.stack([search.state["loss"].log(), search.state["population"].sum(dim=2)], dim=2).cpu()
 
     loss = case.on(card, shape)
     found = last_population(card.device, loss, fused(loss))
     expected = last_population(CPU, partial(case.reference, shape.network), None)
-    agrees = torch.isclose(found, expected, rtol=0, atol=1e-3).all(dim=2)
-    if agrees.float().mean() < _LEAST_AGREEMENT:
+    # In any order, since torch leaves open which of two equal antibodies comes first.
+    is_same = torch.isclose(found[:, :, None], expected[:, None], rtol=1e-4, atol=1e-3).all(dim=3)
+    if is_same.any(dim=2).float().mean() < _LEAST_AGREEMENT:
         raise KernelError(f"{type(algorithm).__name__} on a test case differs from torch's")

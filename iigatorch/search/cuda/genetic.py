@@ -47,7 +47,8 @@ def _advance(
 @functools.cache
 def _checked(card: Card, build: Build) -> Generations:
     generations = build.kernel(card, "search/cuda/genetic.cu")
-    algorithm = IIGA(population=build.population, generations=1, elite=0, similarity_radius=1, draws=1)
+    # Seeded antibodies tie for their places, and each device's torch orders ties in its own way.
+    algorithm = IIGA(population=build.population, generations=1, seeded_share=0, draws=1, similarity_radius=1)
     require_agreement(
         card, build.shape, algorithm, lambda loss: functools.partial(_advance, generations, algorithm, loss)
     )

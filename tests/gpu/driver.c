@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
+enum { INVALID_IMAGE = 200, NOT_FOUND = 500 };
 static void* current;
 
 static int version(int* found) { *found = 13000; return 0; }
@@ -10,8 +11,16 @@ static int device(int* found, int index) { *found = index; return 0; }
 static int retain(void** context, int index) { *context = (void*)(100L + index); return 0; }
 static int push(void* context) { current = context; return 0; }
 static int pop(void** context) { current = 0; return 0; }
-static int load(void** module, const char* code) { *module = (void*)2; return current && !memcmp(code, "\177ELF", 4) ? 0 : 200; }
-static int function(void** found, void* module, const char* name) { *found = (void*)3; return strcmp(name, "score") ? 500 : 0; }
+
+static int load(void** module, const char* code) {
+    *module = (void*)2;
+    return current && !memcmp(code, "\177ELF", 4) ? 0 : INVALID_IMAGE;
+}
+
+static int function(void** found, void* module, const char* name) {
+    *found = (void*)3;
+    return strcmp(name, "score") ? NOT_FOUND : 0;
+}
 
 // It reads the arguments of `score`: the last two fields of its structs, and its number.
 static int launch(void* kernel, unsigned blocks, unsigned by, unsigned bz, unsigned threads, unsigned ty, unsigned tz,

@@ -157,7 +157,9 @@ __device__ inline void record_details(const Block& block, int step) {
 // Turn t tells step t − 1 and asks for step t, so a block has one more turn than steps. Each algorithm has its own
 // `Rules`, `ask` and `tell`, which end with a barrier.
 template <typename Rules>
-__device__ inline void take_turns(const Table& table, const Offer& offer, const Block& block, const Rules& rules, int turn) {
+__device__ inline void take_turns(
+    const Table& table, const Offer& offer, const Block& block, const Rules& rules, int turn
+) {
     do {
         if (turn > 0) {
             tell(offer, block, rules, turn - 1);

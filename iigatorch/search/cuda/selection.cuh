@@ -121,6 +121,7 @@ __device__ inline float adaptive_factor(float value, float mean, float time_left
 __device__ inline void weigh(const Block& block, const Genetic& rules, int step) {
     if (threadIdx.x - lane() >= POPULATION) return;
     const float all_fitness = warp_total(fitness, POPULATION);
+    const float mean_fitness = all_fitness / POPULATION;
     float all_rarity = 0;
     if (rules.selection == BY_IGA) {
         EACH_LANE(i, POPULATION) all_rarity += 1 / concentration(i);
@@ -136,7 +137,7 @@ __device__ inline void weigh(const Block& block, const Genetic& rules, int step)
             weight = regulated_weight(rules, place);
         }
         weights[i] = fitness[i] > 0 ? weight : 0;
-        factor[i] = rules.is_adaptive ? adaptive_factor(fitness[i], all_fitness / POPULATION, time_left(block, step)) : 1;
+        factor[i] = rules.is_adaptive ? adaptive_factor(fitness[i], mean_fitness, time_left(block, step)) : 1;
     }
 }
 

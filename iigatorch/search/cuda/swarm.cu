@@ -22,7 +22,8 @@ __device__ inline void ask(const Offer& offer, const Block& block, const Swarm& 
     const float* best = own(block.best, WEIGHTS);
     float* positions = own(block.population, GENES);
     float* velocities = own(swarm.velocity, GENES);
-    const float inertia = swarm.inertia_end + (swarm.inertia_start - swarm.inertia_end) * time_left(block, step);  // eq. 7
+    const float fall = swarm.inertia_start - swarm.inertia_end;
+    const float inertia = swarm.inertia_end + fall * time_left(block, step);  // eq. 7
     EACH_THREAD(at, GENES) {
         const int gene = at % WEIGHTS;
         const float position = positions[at];

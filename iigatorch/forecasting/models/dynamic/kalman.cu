@@ -80,8 +80,12 @@ extern "C" __global__ void __launch_bounds__(512, 1) filter(const Filter all, in
         // T is diagonal, except that the slope also adds to the level.
         const auto updated_mean = [&](int i) { return mean[i] + step * error * gain[i]; };
         const auto updated = [&](int i, int j) { return covariance[i * states + j] - step * gain[i] * gain[j]; };
-        const auto moved = [&](int i, int j) { return persistence[i] * updated(i, j) + (i == LEVEL ? updated(SLOPE, j) : 0); };
-        EACH_THREAD(i, states) next_mean[i] = persistence[i] * updated_mean(i) + (i == LEVEL ? updated_mean(SLOPE) : 0);
+        const auto moved = [&](int i, int j) {
+            return persistence[i] * updated(i, j) + (i == LEVEL ? updated(SLOPE, j) : 0);
+        };
+        EACH_THREAD(i, states) {
+            next_mean[i] = persistence[i] * updated_mean(i) + (i == LEVEL ? updated_mean(SLOPE) : 0);
+        }
         EACH_WARP(i, states) EACH_LANE(j, states) {
             const double spread = moved(i, j) * persistence[j] + (j == LEVEL ? moved(i, SLOPE) : 0);
             next_covariance[i * states + j] = spread + (i == j ? disturbance[i] : 0);

@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from iigatorch.forecasting.models.dynamic.kalman import Observations
-from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Inputs, Term
+from iigatorch.forecasting.models.dynamic.kalman import Filtered, Observations, kalman_filter
+from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Inputs, System, Term
 from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.scales import Scales, lagged
 
@@ -117,6 +117,17 @@ class Design:
         end = by_run(self.histories.length)
         start = torch.zeros_like(end) if latest is None else (end - latest).clamp(min=0)
         return Observations(target, self.columns, start, end, self.units.tail)
+
+    def filtered(self, observations: Observations, system: System, before: Filtered | None = None) -> Filtered:
+        """A history without logs has the same run twice. Where their systems are the same too, one filter is enough."""
+        is_twin = ~self.units.histories.allows_logs
+        for part in system:
+            is_twin &= (part[::2] == part[1::2]).flatten(1).all(dim=1)
+        is_skipped = torch.stack([torch.zeros_like(is_twin), is_twin], dim=1).flatten()
+        end = torch.where(is_skipped, observations.start, observations.end)
+        state = kalman_filter(observations._replace(end=end), system, before)
+        source = torch.arange(len(end), device=end.device) - is_skipped.long()
+        return Filtered(*(part[source] for part in state))
 
     def _is_dated(self, term: Term) -> bool:
         return {term.factor, term.phase} <= {None, *self.histories.calendar}

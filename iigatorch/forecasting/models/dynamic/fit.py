@@ -7,7 +7,7 @@ from torch import Tensor
 from iigatorch.core.monitor import Monitor, Tensors
 from iigatorch.core.randomness import RandomSource
 from iigatorch.forecasting.models.dynamic.design import Design
-from iigatorch.forecasting.models.dynamic.kalman import Observations, kalman_filter
+from iigatorch.forecasting.models.dynamic.kalman import Observations
 from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Parameters
 from iigatorch.search.base import Algorithm, Search
 from iigatorch.search.loop import run_search
@@ -75,20 +75,14 @@ def survivors(
 
 def likeliest(design: Design, candidates: Genes) -> tuple[Parameters, Float[Tensor, " histories"]]:
     """The parameters of each run's likeliest candidate, as [histories, 2], and the weight of each history's logs."""
-    observations = _searched(design)
-    # A history without logs has the same run twice. If their candidates are the same too, one is enough.
-    is_twin = ~design.histories.allows_logs & (candidates[::2] == candidates[1::2]).flatten(1).all(dim=1)
-    is_skipped = torch.stack([torch.zeros_like(is_twin), is_twin], dim=1).flatten()
-    observations = observations._replace(end=torch.where(is_skipped, observations.start, observations.end))
-    by_candidate = _log_likelihood(design, observations, candidates)
-    log_likelihood, best = torch.where(is_skipped[:, None], by_candidate.roll(1, dims=0), by_candidate).max(dim=1)
+    log_likelihood, best = _log_likelihood(design, _searched(design), candidates).max(dim=1)
     genes = candidates.take_along_dim(best[:, None, None], dim=1).view(len(design.histories), 2, -1)
     return _decoded(genes, design.specification), _weight_of_logs(design, log_likelihood.view(-1, 2))
 
 
 def _log_likelihood(design: Design, observations: Observations, genes: Genes) -> Float[Tensor, "runs members"]:
     system = design.specification.system(_decoded(genes, design.specification), design.widths)
-    return kalman_filter(observations, system).log_likelihood
+    return design.filtered(observations, system).log_likelihood
 
 
 def _weight_of_logs(design: Design, log_likelihood: Float[Tensor, "histories 2"]) -> Float[Tensor, " histories"]:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from iigatorch.forecasting.models.dynamic.design import Design, by_run
-from iigatorch.forecasting.models.dynamic.kalman import Filtered, kalman_filter
+from iigatorch.forecasting.models.dynamic.kalman import Filtered
 from iigatorch.forecasting.models.dynamic.predictive import Predictive
 from iigatorch.forecasting.models.dynamic.terms import Parameters, System
 from iigatorch.forecasting.models.forecasts import Ahead, Forecasts, FutureDrivers, Query
@@ -31,7 +31,7 @@ class Posterior:
         observations = design.observations()
         if before is not None:
             observations = observations._replace(start=observations.start + 1)
-        return cls(design, system, kalman_filter(observations, system, before), torch.ones_like(system.noise))
+        return cls(design, system, design.filtered(observations, system, before), torch.ones_like(system.noise))
 
     @classmethod
     def untrained(cls, design: Design) -> "Posterior":
@@ -42,7 +42,7 @@ class Posterior:
         choices = {name: centre * ones for name, centre in specification.centre().items()}
         choices |= {"noise": choices["noise"] * noise, "walk": choices["walk"] * walk}
         system = specification.system(choices, design.widths)
-        state = kalman_filter(design.observations(), system)
+        state = design.filtered(design.observations(), system)
         likeliest = torch.arange(len(ones), device=ones.device), state.log_likelihood.argmax(dim=1), None
         system, state = System(*(part[likeliest] for part in system)), Filtered(*(part[likeliest] for part in state))
         return cls(design, system, state, state.squares / by_run(histories.known.sum(dim=1))[:, None])

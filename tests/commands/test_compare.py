@@ -1,8 +1,11 @@
+from types import SimpleNamespace
+
 import pytest
 from support import QUICK, cli, own_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from iigatorch.search import ALGORITHMS
+from iigatorch.training import recipe
 
 
 def test_every_method_gets_the_same_budget_beside_the_baselines():
@@ -75,3 +78,17 @@ def test_the_budget_may_count_only_the_candidates_that_are_scored():
     assert plain["iiga"]["evaluations"] == plain["pso"]["scored"] == fair["pso"]["evaluations"] == 1000
     assert plain["iiga"]["scored"] < 500
     assert fair["iiga"]["scored"] == pytest.approx(1000, rel=0.1)
+
+
+def test_no_methods_time_includes_preparing_its_kernels(monkeypatch):
+    clock, prepared, fused_generations = [0.0], set(), recipe.fused_generations
+
+    def slow_at_first(algorithm, *others):
+        clock[0] += 100 * (type(algorithm) not in prepared)
+        prepared.add(type(algorithm))
+        return fused_generations(algorithm, *others)
+
+    monkeypatch.setattr(recipe, "fused_generations", slow_at_first)
+    monkeypatch.setattr("iigatorch.commands.compare.job.time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    assert cli("compare", *QUICK, "methods=[iiga,pso]").csv("runs")["seconds"].max() == 0
+    assert clock[0] == 300

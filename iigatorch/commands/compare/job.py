@@ -94,13 +94,14 @@ class CompareJob(RecipeJob):
             # The size is chosen without a search, so that the choice favours none of them.
             neutral = replace(self.recipe, optimizer=NoSearch())
             network, _ = prepared.network(self.model, neutral, RandomSource(self.seed, device), progress)
-            self._warm_up(prepared, network, device)
             fits = {}
             for method in self._with_baselines():
                 optimizer = replace(method.optimizer, evaluations=budget)
                 recipe = replace(self.recipe, optimizer=optimizer, finetune=method.finetune, pruning=method.pruning)
                 if self.budget == "scored":
                     recipe = self._scoring(budget, recipe, prepared, network, device)
+                if first is None:
+                    _warm_up(recipe, prepared, network, device)
                 started = time.perf_counter()
                 fit = prepared.fit(network, recipe, self.runs, RandomSource(self.seed, device), progress)
                 found = _network_runs(prepared, fit, method.finetune.goal or _PAPERS_GOAL) | {
@@ -153,11 +154,12 @@ class CompareJob(RecipeJob):
             )
         return methods
 
-    def _warm_up(self, prepared: Prepared, network: Network, device: torch.device) -> None:
-        """Loads the kernels, so that the first method's time does not pay for it."""
-        tuner = replace(self.finetune, epochs=min(1, self.finetune.epochs))
-        recipe = Recipe(RandomSearch(population=2, generations=0), tuner, kernel=self.kernel)
-        prepared.fit(network, recipe, 1, RandomSource(0, device), Monitor())
+
+def _warm_up(recipe: Recipe, prepared: Prepared, network: Network, device: torch.device) -> None:
+    """Compiles or loads a method's kernels, so that its time does not pay for that."""
+    search = replace(recipe.optimizer, generations=1, evaluations=None)
+    tuner = replace(recipe.finetune, epochs=min(1, recipe.finetune.epochs))
+    prepared.fit(network, Recipe(search, tuner, kernel=recipe.kernel), 1, RandomSource(0, device), Monitor())
 
 
 def _network_runs(prepared: Prepared, fit: Fit, goal: float) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from iigatorch.core.monitor import Monitor
-from iigatorch.forecasting.models.dynamic.kalman import Observations
+from iigatorch.forecasting.models.dynamic.kalman import Columns, Observations
 from iigatorch.forecasting.models.dynamic.terms import System
 
 
@@ -43,10 +43,16 @@ def kalman_problem(seed, runs, members, periods, states, tail):
     persistence = np.minimum(random.uniform(0.3, 1.3, (runs, members, states)), 1)
     persistence[..., :2] = 1, 0.9
     initial = random.uniform(0.1, 2, persistence.shape)
+    initial[..., 2:] *= random.random((runs, 1, states - 2)) < 0.9
     disturbance = initial * (1 - persistence**2)
     disturbance[..., 0] = 0.1
     extent = random.integers(0, 3, runs), periods - random.integers(0, 3, runs)
+    # Every third state has columns of each run's own, and the runs have the others' in reverse order.
+    own_states = np.arange(2, states, 3)
+    dated = design[::-1].copy()
+    dated[..., own_states] = 7
+    columns = Columns(*map(torch.tensor, (dated, np.arange(runs)[::-1].copy(), design[..., own_states], own_states)))
     return (
-        Observations(*map(torch.tensor, (target, design, *extent, np.full(runs, tail)))),
+        Observations(torch.tensor(target), columns, *map(torch.tensor, (*extent, np.full(runs, tail)))),
         System(*map(torch.tensor, (persistence, disturbance, initial, random.uniform(0.1, 1, (runs, members))))),
     )

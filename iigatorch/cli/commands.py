@@ -9,7 +9,8 @@ from iigatorch.cli.config import hydra_session, make_job, to_yaml
 from iigatorch.cli.execution import execute, show_location
 from iigatorch.commands.job import plain
 from iigatorch.core.errors import InputError
-from iigatorch.reporting.terminal import ProgressDisplay, show_report
+from iigatorch.reporting.progress import ProgressDisplay
+from iigatorch.reporting.terminal import show_report
 
 
 def run_command(command: str, words: Sequence[str]) -> int:

@@ -19,7 +19,7 @@ CHECKPOINT = "checkpoint.safetensors"
 EVERY_RUN = ("config.yaml", "report.html", "metrics.json")
 # Release 0.2.0 did not write these, so a folder that worked with it may hold a user's file of the same name.
 _NEWER_FILES = re.compile(
-    r"(history|lifts|reading|shifts|importance|tracking)\.csv|formula\.txt|network\.m|"
+    r"(history|lifts|models|reading|shifts|importance|tracking)\.csv|formula\.txt|network\.m|"
     r"((importance|responses|surface)(_\d+)?|(scatter|samples_\w+|error_histogram)_\d+)\.(png|pdf)"
 )
 _LOCK, _STAGED_LOGS = ".iigatorch.lock", ".tensorboard.part"

@@ -11,7 +11,7 @@ import torch
 
 from iigatorch.core.errors import KernelError, KernelWarning
 
-Operation = Literal["loss", "genetic", "swarm", "strategy", "epochs", "gram", "kalman"]
+Operation = Literal["loss", "genetic", "swarm", "strategy", "epochs", "gram", "kalman", "smoothing"]
 
 # The modules of one operation offer the same names. Each is imported at its first use, because Numba is slow to import.
 KERNELS: dict[tuple[Operation, str], str] = {
@@ -26,6 +26,7 @@ KERNELS: dict[tuple[Operation, str], str] = {
     ("gram", "cpu"): "finetune.kernels.gram",
     ("kalman", "cpu"): "forecasting.models.dynamic.kernels",
     ("kalman", "cuda"): "forecasting.models.dynamic.cuda",
+    ("smoothing", "cpu"): "forecasting.data.kernels",
 }
 _failed: set[str] = set()
 """The kinds of device on which a kernel has failed in this process."""

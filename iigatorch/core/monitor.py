@@ -21,7 +21,10 @@ class Monitor:
     """Whether a search should also measure diversity, which costs a pass over the population."""
 
     def begin(self, stage: str, total: int) -> Tensors | None:
-        """A loop of at most `total` steps starts. Return one of its snapshots to make it continue from there."""
+        """A loop of at most `total` steps starts, or with 0 a stage that has none.
+
+        Return one of its snapshots to make it continue from there.
+        """
         return None
 
     def advance(self, done: int, snapshot: Snapshot) -> None:

@@ -73,6 +73,9 @@ def run_all_in_processes(
                     done += 1
             return
         except (BrokenExecutor, OSError) as error:
+            # One that the work raised comes with the worker's traceback as its cause.
+            if isinstance(error, OSError) and error.__cause__:
+                raise
             note(f"A worker process failed ({type(error).__name__}), so this one does the rest, more slowly.")
     yield from run_all(work, calls[done:], ray_address, gpu)
 

@@ -9,7 +9,7 @@ from iigatorch.core.errors import InputError, suggestion
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.predict.prediction import Prediction
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.forecasting.totals.tables import odd_excess, total_history
+from iigatorch.forecasting.totals.tables import outlier_excess, total_history
 from iigatorch.reporting.forecast_charts import Fan, fan_chart
 from iigatorch.series.keys import label_of
 from iigatorch.series.times import axis_values
@@ -21,7 +21,7 @@ _VISIBLE_SHARE = 0.02
 def total_fan(state: ForecastState, ledger: Ledger, by_period: pd.DataFrame) -> Fan:
     """An odd period is marked if it moved the total."""
     panel, history = state.panel, total_history(ledger)
-    columns, amounts = odd_excess(state, ledger)
+    columns, amounts = outlier_excess(state, ledger)
     excess = np.bincount(columns, amounts, len(history))[: len(history)]
     is_odd = np.abs(excess) / (len(ledger.series) if panel.is_rate else 1) > _VISIBLE_SHARE * np.abs(history)
     shown, times = slice(ledger.starts.min(), len(history)), axis_values(panel.calendar.times(ledger.ordinals))
@@ -32,7 +32,7 @@ def total_fan(state: ForecastState, ledger: Ledger, by_period: pd.DataFrame) -> 
 
 def forecast_chart(state: ForecastState, prediction: Prediction, series: Any = None) -> Any:
     """Of many series, by default the six largest. With several series columns, a tuple names one series."""
-    panel, (odd_owners, odd_steps, _, _) = state.panel, state.odd_periods()
+    panel, (odd_owners, odd_steps, _, _) = state.panel, state.outliers()
     forecast, known = prediction.table.loc[:, "forecast":], {panel.labels[index]: index for index in prediction.owners}
     is_one_key = isinstance(series, tuple) and len(series) == len(panel.series_names) > 1
     wanted = [

@@ -8,9 +8,9 @@ from jaxtyping import Int
 
 from iigatorch.core.errors import Doubt, listing, note, quoted, warn
 from iigatorch.core.formats import Amounts, counted
+from iigatorch.forecasting.adjust.residual import robust_residual
+from iigatorch.forecasting.data.anomalies import Shift
 from iigatorch.forecasting.data.panel import Panel
-from iigatorch.forecasting.data.upsets import Shift
-from iigatorch.forecasting.models.residual import robust_residual
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.series.times import labels
 
@@ -24,7 +24,7 @@ Shifts = list[tuple[int, Shift]]
 
 
 def notable_shifts(state: ForecastState) -> Shifts:
-    return [(index, shift) for index, shift in state.upsets.all_shifts() if shift.is_notable]
+    return [(index, shift) for index, shift in state.anomalies.all_shifts() if shift.is_notable]
 
 
 def shifts_table(state: ForecastState) -> pd.DataFrame:
@@ -55,13 +55,13 @@ def warn_of_findings(state: ForecastState) -> None:
         note(f"The level made a step, and the forecast goes on from there: {_described(panel, steps)}.")
     _warn_of_odd_periods(state)
     _note_holidays(panel)
-    if state.fits.are_skewed is not None and (count := int(state.fits.are_skewed.sum())):
+    if count := int(state.fits.are_skewed.sum()):
         which = f" for {count:,} of {counted(len(panel), 'series')}" if panel.series_names else ""
         note(
             f"The forecasts are means{which}, because medians would add up to over 3% less than the expected total. "
             "For medians, set point=median."
         )
-    if len(seasonal := np.unique(state.upsets.off_seasons[:, 0]).astype(int)):
+    if len(seasonal := np.unique(state.anomalies.off_seasons[:, 0]).astype(int)):
         where = f" in {quoted(panel.labels[index] for index in seasonal)}" if panel.series_names else ""
         note(f"Part of the year never has a sale{where}, so it is forecast at zero.")
 
@@ -97,12 +97,12 @@ def _described(panel: Panel, shifts: Shifts) -> str:
     """As in: 29% below the expected from 2023-12 on (chance of lasting: 20%). A shared shift is named once."""
     by_event: dict[object, tuple[int, Shift]] = {}
     for index, shift in shifts:
-        by_event.setdefault(panel.lengths[index] - shift.start if shift.is_shared else (index, shift), (index, shift))
+        by_event.setdefault(panel.lengths[index] - shift.start if shift.is_common else (index, shift), (index, shift))
     distinct, texts = list(by_event.values()), []
     for (index, shift), time in zip(distinct, labels(panel.times(*_first_periods(panel, distinct))), strict=True):
         size = Amounts(panel.unit)(abs(shift.offset)) if shift.offset else f"{abs(shift.ratio - 1):.0%}"
         what = f"{size} {'below' if shift.is_fall else 'above'} the expected" if shift.ratio else "no sales"
-        where = " in most series" if shift.is_shared else f' in "{panel.labels[index]}"' if panel.series_names else ""
+        where = " in most series" if shift.is_common else f' in "{panel.labels[index]}"' if panel.series_names else ""
         chance = "" if shift.is_settled else f" (chance of lasting: {shift.lasting:.0%})"
         texts.append(f"{what}{where} from {time} on{chance}")
     return listing(texts, _MOST_NAMED // 2)
@@ -111,17 +111,17 @@ def _described(panel: Panel, shifts: Shifts) -> str:
 def _warn_of_odd_periods(state: ForecastState) -> None:
     """The latest first. A period that is odd in most series is named once, with their sum."""
     panel, amounts = state.panel, Amounts(state.panel.unit)
-    owners, steps, actual, expected = state.odd_periods()
+    owners, steps, actual, expected = state.outliers()
     if not len(owners):
         return
     odd = pd.DataFrame({"owner": owners, "step": steps, "actual": actual, "expected": expected})
     odd["ordinal"] = panel.ordinals(owners, steps)
     odd["count"] = odd.groupby("ordinal")["owner"].transform("size")
-    is_shared = (2 * odd["count"] > len(panel)) & (len(panel) > 2)
-    combined = odd[is_shared].groupby("ordinal")[["actual", "expected"]].transform("mean" if panel.is_rate else "sum")
-    odd.loc[is_shared, ["actual", "expected"]] = combined
-    odd["count"] = odd["count"].where(is_shared, 0)
-    odd = odd[~(is_shared & odd.duplicated("ordinal"))].sort_values("step", ascending=False, kind="stable")
+    is_common = (2 * odd["count"] > len(panel)) & (len(panel) > 2)
+    combined = odd[is_common].groupby("ordinal")[["actual", "expected"]].transform("mean" if panel.is_rate else "sum")
+    odd.loc[is_common, ["actual", "expected"]] = combined
+    odd["count"] = odd["count"].where(is_common, 0)
+    odd = odd[~(is_common & odd.duplicated("ordinal"))].sort_values("step", ascending=False, kind="stable")
     latest, named = odd[:_MOST_NAMED], []
     times = labels(panel.times(latest["owner"].to_numpy(), latest["step"].to_numpy()))
     rows = latest[["owner", "count", "actual", "expected"]].to_numpy()
@@ -145,7 +145,9 @@ def _note_holidays(panel: Panel) -> None:
     if len(total) < _FEWEST_DAYS:
         return
     days = pd.DatetimeIndex(calendar.wall_clock(panel.first_ordinal + calendar.step * np.arange(len(total))))
-    scores = pd.Series(robust_residual(total, np.empty((len(total), 0)), days.day_of_week.to_numpy()).score)
+    weekdays = days.day_of_week.to_numpy()[None]
+    residual = robust_residual(total[None], np.array([len(total)]), np.empty((1, len(total), 0)), weekdays)
+    scores = pd.Series(residual.score[0])
     by_date = scores.groupby(100 * days.month + days.day).agg(["sum", "size"]).reindex(_COMMON_HOLIDAYS).dropna()
     if (by_date["sum"].abs() > _HOLIDAY_DEVIATIONS * np.sqrt(by_date["size"])).any():
         note("Days differ round public holidays. To allow for them, name the country, as in holidays=US.")

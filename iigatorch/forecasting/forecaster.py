@@ -14,21 +14,20 @@ from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.core.randomness import seed_from
 from iigatorch.core.settings import build, checked
 from iigatorch.evaluation.effects import effects_table
+from iigatorch.forecasting.combine.backtests import BACKTEST_METRICS
+from iigatorch.forecasting.combine.simple_methods import SIMPLE_METHODS
 from iigatorch.forecasting.data.from_table import make_panel
 from iigatorch.forecasting.data.future import futures
-from iigatorch.forecasting.data.ledger import subtotals_of
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.findings import shifts_table, warn_of_findings
-from iigatorch.forecasting.fit.cases import Plan
 from iigatorch.forecasting.fit.pipeline import fit_panel
-from iigatorch.forecasting.fit.reconcile import reconciled
-from iigatorch.forecasting.fit.simple_methods import SIMPLE_METHODS
-from iigatorch.forecasting.fit.weigh import BACKTEST_METRICS
+from iigatorch.forecasting.fit.plan import Plan
 from iigatorch.forecasting.models.base import Context, Training
 from iigatorch.forecasting.models.choice import choose_model
 from iigatorch.forecasting.predict.backtests import backtest_table
 from iigatorch.forecasting.predict.distribution import by_batch
 from iigatorch.forecasting.predict.lifts import LiftTable
+from iigatorch.forecasting.predict.models import models_table
 from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
 from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.schema import FORECASTER
@@ -127,25 +126,22 @@ class Forecaster(Storable):
     @limited_threads()
     def fit_panel(self, panel: Panel, horizon: int | None, ray_address: str | None, monitor: Monitor) -> "Forecaster":
         """The second half of `fit`, for the commands."""
-        state = self._fitted(panel, checked_horizon(horizon), self._changed_settings(), ray_address, monitor)
-        self._state = reconciled(
-            state, lambda total: self._fitted(total, state.horizon, set(), None, UNWATCHED), self.device, monitor
-        )
+        self._state = self._fitted(panel, checked_horizon(horizon), self._changed_settings(), ray_address, monitor)
         warn_of_findings(self._state)
         return self
 
     def _fitted(
         self, panel: Panel, horizon: int | None, changed: set[str], ray_address: str | None, monitor: Monitor
     ) -> ForecastState:
-        seed, rules = self.random_state, Rules()
         model, panel = choose_model(panel, self.settings, changed)
-        settings = _with_limits_in_units(self.settings, panel)
+        training = Training(_with_limits_in_units(self.settings, panel), self._search(), self.random_state)
         horizon = horizon or int(np.diff(panel.extents)[:, 1].max()) or _usual_horizon(model.season_length)
-        context = Context(panel.calendar, panel.occasions, rules, self.device)
-        plan = Plan(model, context, Training(settings, self._search(), seed), horizon, panel.can_be_unknown)
-        fitted = fit_panel(panel, plan, ray_address, monitor)
-        subtotals = subtotals_of(panel, rules.ledger)
-        return ForecastState(settings, self.optimizer, seed, horizon, rules, panel, *fitted, subtotals)
+        plan = Plan(model, Context(Rules(), self.device), training, horizon, panel.can_be_unknown)
+
+        def fit_total(total: Panel) -> ForecastState:
+            return self._fitted(total, horizon, set(), None, UNWATCHED)
+
+        return fit_panel(panel, plan, self.optimizer, fit_total, ray_address, monitor)
 
     def predict(
         self, future: pd.DataFrame | None = None, levels: Sequence[float] = (80, 95), *, horizon: int | None = None
@@ -204,6 +200,10 @@ class Forecaster(Storable):
         """
         return backtest_table(self.state_, drivers_known)
 
+    def models(self, drivers_known: bool = True) -> pd.DataFrame:
+        """Each `model` that takes part, its `weight` in the forecast, and the `mase` of its own backtests."""
+        return models_table(self.state_, drivers_known)
+
     def effects(self) -> pd.DataFrame:
         """For each series and driver: a typical change, its effect on the target, the effect per unit, and its
         direction, which is "unclear" within two standard deviations of zero. Largest first."""
@@ -225,7 +225,7 @@ class Forecaster(Storable):
 
     def outliers(self) -> pd.DataFrame:
         """The periods that were discounted: the series and time columns, `actual` and `expected`."""
-        owners, steps, actual, expected = self.state_.odd_periods()
+        owners, steps, actual, expected = self.state_.outliers()
         return self.state_.panel.labelled(pd.DataFrame({"actual": actual, "expected": expected}), owners, steps)
 
     def shifts(self) -> pd.DataFrame:

@@ -53,12 +53,8 @@ class RangeRules:
 
 @dataclass(frozen=True)
 class PoolRules:
-    least_weight: float = 0.5
-    """The pooled forecast's weight for a history of two seasons or more. It rises to 1 as the history shortens."""
     largest_effect: float = 5.0
     """The siblings' drivers and index change a forecast by at most this much in logs."""
-    network_reach: float | None = 1.0
-    """The pooled network moves a forecast by at most this many of its deviations."""
 
 
 @dataclass(frozen=True)

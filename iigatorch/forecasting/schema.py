@@ -3,19 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from iigatorch.features.schema import ENCODING
+from iigatorch.forecasting.data.anomalies import AllAnomalies
 from iigatorch.forecasting.data.lifts import AllLifts
 from iigatorch.forecasting.data.occasions import Occasions
 from iigatorch.forecasting.data.panel import Panel
-from iigatorch.forecasting.data.shared import Pool, Pooling
-from iigatorch.forecasting.data.upsets import AllUpsets
+from iigatorch.forecasting.data.siblings import Pool, Pooling
 from iigatorch.forecasting.models.choice import MODELS
 from iigatorch.forecasting.models.pooled.model import Layout, PooledNetwork
-from iigatorch.forecasting.rules import PoolRules, RangeRules, Rules, TotalRules
+from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.settings import ForecastSettings
-from iigatorch.forecasting.state import BacktestResults, Blend, ForecastState, Reconciliation, SeriesFits
+from iigatorch.forecasting.state import BacktestResults, ForecastState, Reconciliation, SeriesFits
 from iigatorch.persistence.schema import (
     FLAG,
     NUMBER,
@@ -48,7 +46,7 @@ _POOLING = Record(
     index_effects=Array("rows"),
     coefficients=Array("series drivers_and_index"),
     variances=Array("series drivers_and_index"),
-    weights=Array("series"),
+    shortness=Array("series"),
 )
 _LIFTS = Record(
     AllLifts, owners=Array("rows"), columns=Array("rows"), sizes=Array("rows 2"), constants=Array("series 10")
@@ -89,7 +87,7 @@ _PANEL = _PanelRecord(
     failures=ByName(TEXT),
     fiscal_start=Field(WHOLE, absent=1),
 )
-BACKTESTS = Record(
+_BACKTESTS = Record(
     BacktestResults,
     count=Array("series"),
     ahead=Array("series"),
@@ -99,29 +97,13 @@ BACKTESTS = Record(
     calibration=Array("series cases"),
     recent_errors=Array("series cases periods"),
 )
-_BLEND = Record(
-    Blend,
-    network=Record.of(
-        PooledNetwork,
-        layout=Record.of(Layout, surprise=Array("periods")),
-        centre=Array("inputs", as_tensor=True),
-        weights=Array("members weights", as_tensor=True),
-    ),
-    weights=Array("cases"),
+_NETWORK = Record.of(
+    PooledNetwork,
+    layout=Record.of(Layout, surprise=Array("periods")),
+    centre=Array("inputs", as_tensor=True),
+    weights=Array("members weights", as_tensor=True),
 )
-_RULES = Record.of(
-    Rules,
-    ranges=Record.of(
-        RangeRules, means_count_only_noise=Field(FLAG, absent=False), shift_sharpness=Field(NUMBER, absent=1.0)
-    ),
-    totals=Record.of(TotalRules, combined_width=Field(NUMBER, absent=0.9)),
-    pool=Record.of(PoolRules, network_reach=Field(Nullable(NUMBER), absent=None)),
-)
-
-
-def _state(**fields: Any) -> ForecastState:
-    upsets = AllUpsets(*(fields.pop(f"upsets.{name}") for name in ("outliers", "shifts", "off_seasons")))
-    return ForecastState(upsets=upsets, **fields)
+_ANOMALIES = Record(AllAnomalies, outliers=Array("outliers 3"), shifts=Array("shifts 7"), off_seasons=Array("slots 4"))
 
 
 def _with_model(name: str) -> Record:
@@ -130,12 +112,12 @@ def _with_model(name: str) -> Record:
         Reconciliation, total=FORECASTER, series=Array("summed"), first=NUMBER, factors=Array("series periods")
     )
     return Record(
-        _state,
+        ForecastState,
         settings=ConfigKeys(ForecastSettings),
         optimizer=Choice(ALGORITHMS),
         seed=WHOLE,
         horizon=WHOLE,
-        rules=_RULES,
+        rules=Record.of(Rules),
         panel=_PANEL,
         model=OneOf(**{name: Record.of(kind, **kind.field_schemas)}),
         fits=Record(
@@ -143,17 +125,17 @@ def _with_model(name: str) -> Record:
             state=kind.state_schema,
             effects=Array("series drivers 3"),
             curves=ByName(Array("series steps")),
-            backtests=BACKTESTS,
-            are_skewed=Field(Nullable(Array("series")), absent=None),
+            backtests=_BACKTESTS,
+            are_skewed=Array("series"),
         ),
-        outliers=Field(Array("outliers 3"), "upsets.outliers"),
-        shifts=Field(Array("shifts 7"), "upsets.shifts", absent=np.empty((0, 7))),
-        off_seasons=Field(Array("slots 4"), "upsets.off_seasons", absent=np.empty((0, 4))),
+        anomalies=_ANOMALIES,
         pooling=Nullable(_POOLING),
-        blend=Field(Nullable(_BLEND), absent=None),
-        lifts=Field(Nullable(_LIFTS), absent=None),
-        subtotals=Field(Nullable(Array("pairs 3")), absent=None),
-        reconciliation=Field(Nullable(reconciliation), absent=None),
+        network=Nullable(_NETWORK),
+        lifts=Nullable(_LIFTS),
+        subtotals=Nullable(Array("pairs 3")),
+        reconciliation=Nullable(reconciliation),
+        weights=ByName(Array("cases")),
+        mase=ByName(Array("cases")),
     )
 
 

@@ -1,7 +1,7 @@
 """All that fitting a forecaster leaves behind."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +11,19 @@ import torch
 from jaxtyping import Bool, Float, Int
 
 from iigatorch.core.errors import warn
+from iigatorch.forecasting.combine.forecast import Fitted
+from iigatorch.forecasting.combine.weights import Weights
+from iigatorch.forecasting.data.anomalies import AllAnomalies
+from iigatorch.forecasting.data.folds import Folds
 from iigatorch.forecasting.data.ledger import Ledger, subtotals_of
 from iigatorch.forecasting.data.lifts import AllLifts, Lifts
-from iigatorch.forecasting.data.panel import Panel, Series
-from iigatorch.forecasting.data.shared import Pooling
-from iigatorch.forecasting.data.upsets import AllUpsets
+from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.siblings import Pooling
+from iigatorch.forecasting.data.windows import Rows
 from iigatorch.forecasting.models.base import Context, Model
 from iigatorch.forecasting.models.forecasts import USUAL, Query
 from iigatorch.forecasting.models.pooled.model import PooledNetwork
+from iigatorch.forecasting.models.states import mapped
 from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.search.base import Algorithm
@@ -51,15 +56,8 @@ class SeriesFits:
     curves: dict[str, np.ndarray]
     """The members' median loss by generation and by epoch."""
     backtests: BacktestResults
-    are_skewed: Bool[np.ndarray, " series"] | None
-    """Whether its medians add up to too little. None in older files, where only counts have means by default."""
-
-
-@dataclass(frozen=True)
-class Blend:
-    network: PooledNetwork
-    weights: Float[np.ndarray, " cases"]
-    """Its share of a forecast."""
+    are_skewed: Bool[np.ndarray, " series"]
+    """Whether its medians add up to too little."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ class Reconciliation:
     series: Int[np.ndarray, " summed"]
     first: float
     factors: Float[np.ndarray, "series periods"]
-    """On each series' forecast, from the period with that ordinal on."""
+    """On each series' forecast if the total had all the weight, from the period with that ordinal on."""
 
     def factors_for(self, panel: Panel, series: list[int], horizon: int) -> Float[np.ndarray, "some horizon"]:
         """Past the last of them, their mean."""
@@ -89,45 +87,62 @@ class ForecastState:
     panel: Panel
     model: Model
     fits: SeriesFits
-    upsets: AllUpsets
+    anomalies: AllAnomalies
     pooling: Pooling | None
-    blend: Blend | None
+    network: PooledNetwork | None
     lifts: AllLifts | None
     subtotals: Float[np.ndarray, "pairs 3"] | None
     """See `subtotals_of`. None for a file that does not hold them, whose forecasts are not made to add up."""
-    reconciliation: Reconciliation | None = None
+    reconciliation: Reconciliation | None
+    weights: Weights
+    mase: dict[str, Float[np.ndarray, " cases"]]
+    """Of each model's own backtests. Older files have none."""
 
     def context(self, device: torch.device, query: Query = USUAL) -> Context:
-        return Context(self.panel.calendar, self.panel.occasions, self.rules, device, query)
+        return Context(self.rules, device, query)
 
     def ledger(self, future: pd.DataFrame | None, horizon: int | None, say: Callable[[str], None] = warn) -> Ledger:
         pairs = subtotals_of(self.panel, self.rules.ledger) if self.subtotals is None else self.subtotals
         return Ledger.of(self.panel, future, horizon, self.horizon, self.rules.ledger, set(pairs[:, 0].tolist()), say)
 
-    def odd_periods(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def outliers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The series, step, actual value and expected value of each discounted period."""
         owners, places = self._discounted[:, :2].T.astype(int)
         starts, splits, _ = self.panel.extents[owners].T
         return owners, places - (splits - starts), self.panel.values[starts + places, 0], self._discounted[:, 2]
 
-    def odd_places(self, index: int) -> Int[np.ndarray, " outliers"]:
+    def outlier_places(self, index: int) -> Int[np.ndarray, " outliers"]:
         """In one series' history."""
         return self._discounted[slice(*self._first_discounted[index : index + 2]), 1].astype(int)
 
     def lifts_of(self, index: int) -> Lifts | None:
         return self.lifts[index] if self.lifts else None
 
-    def series(self, index: int) -> Series:
-        """As the model sees it: without its upsets and lifts, and with what it takes from its siblings."""
-        shared = self.pooling.shared(index, slice(*self.panel.extents[index, :2])) if self.pooling else None
-        own = self.panel[index].with_lifts(self.lifts_of(index), self.panel.occasions, self.panel.calendar)
-        return replace(own, upsets=self.upsets[index], shared=shared).cleaned()
+    def fitted(self, series: Rows, device: torch.device) -> Fitted:
+        """These series at their last origin."""
+        folds = Folds.of(self.panel, series)
+        for row, index in enumerate(series.tolist()):
+            folds.lifts[row] = self.lifts_of(index)
+            folds.anomalies[row] = self.anomalies[index]
+            folds.siblings[row] = self.pooling and self.pooling.of_series(index, slice(*self.panel.extents[index, :2]))
+        own = mapped(self.fits.state, lambda tensor: tensor[series].to(device))
+        return Fitted(
+            self.model,
+            own,
+            self.network,
+            folds.windows(),
+            self.context(device),
+            self.settings,
+            self.panel.can_be_unknown,
+        )
 
     @cached_property
     def _discounted(self) -> Float[np.ndarray, "outliers 3"]:
-        rows = self.upsets.outliers
-        shifted = np.unique(self.upsets.shifts[:, 0]).astype(int)
-        own = AllUpsets.of([self.upsets[index].discounted(self.panel[index].target) for index in shifted]).outliers
+        rows = self.anomalies.outliers
+        shifted = np.unique(self.anomalies.shifts[:, 0]).astype(int)
+        own = AllAnomalies.of(
+            [self.anomalies[index].discounted(self.panel[index].target) for index in shifted]
+        ).outliers
         own[:, 0] = shifted[own[:, 0].astype(int)]
         rows = np.concatenate([rows[~np.isin(rows[:, 0], shifted)], own])
         return rows[np.argsort(rows[:, 0], kind="stable")]

@@ -1,5 +1,6 @@
 """Tables as text. The user's text stays text in every format."""
 
+import codecs
 import json
 import math
 import re
@@ -29,7 +30,8 @@ def to_json(document: Any) -> bytes:
 def to_csv(table: pd.DataFrame) -> bytes:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     # With CR LF as the line end, a cell that holds either character is quoted.
-    return with_byte_order_mark(_defused(table).to_csv(index=False, lineterminator="\r\n"))
+    text = _defused(table).to_csv(index=False, lineterminator="\r\n")
+    return byte_order_mark(text) + text.encode()
 
 
 def csv_lines(table: pd.DataFrame) -> list[str]:
@@ -40,9 +42,9 @@ def csv_lines(table: pd.DataFrame) -> list[str]:
     return ["" if line == '""' else line for line in lines]
 
 
-def with_byte_order_mark(text: str) -> bytes:
+def byte_order_mark(text: str) -> bytes:
     """Only where it is needed. Without the mark, Excel reads UTF-8 in the local code page."""
-    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+    return b"" if text.isascii() else codecs.BOM_UTF8
 
 
 def _defused(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The two sheets that are for people: a summary that prints on one page, and a grid to correct the forecast in."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -84,7 +85,7 @@ def add_summary(book: Any, summary: Summary, chart: Any) -> None:
 
 
 def add_plan(book: Any, plan: Plan) -> None:
-    """Names, then three formulas, then the forecasts, and after a gap last year's values."""
+    """Names, then three formulas, then the forecasts, and after a gap last year's values. Rows are written in order."""
     from xlsxwriter.utility import xl_range, xl_rowcol_to_cell
 
     page, (series, periods), names = book.add_worksheet(PLAN), plan.forecasts.shape, plan.keys.shape[1]
@@ -133,22 +134,20 @@ def add_plan(book: Any, plan: Plan) -> None:
     for place in range(names):
         page.write_string(_TOTALS, place, "" if place else "All", topmost[0])
     totals(_TOTALS, rows[0], rows[-1], topmost)
-    for start, values, kind in ((first, plan.forecasts, 3), (before, plan.earlier, 1)):
+    grids = (first, plan.forecasts, 3), (before, plan.earlier, 1)
+    for start, values, kind in grids:
         for place, column in enumerate(values.T, start):
             if np.isfinite(column).any():
-                page.write_formula(
-                    _TOTALS,
-                    place,
-                    f"={function}({xl_range(rows[0], place, rows[-1], place)})",
-                    topmost[kind],
-                    combined(column),
-                )
-            for row in np.flatnonzero(np.isfinite(column)).tolist():
-                page.write_number(rows[row], place, column[row], usual[kind])
-    for row, key in zip(rows, plan.keys.itertuples(index=False), strict=True):
+                formula = f"={function}({xl_range(rows[0], place, rows[-1], place)})"
+                page.write_formula(_TOTALS, place, formula, topmost[kind], combined(column))
+    for index, (row, key) in enumerate(zip(rows, plan.keys.itertuples(index=False), strict=True)):
         for place, label in enumerate(key):
             page.write_string(row, place, str(label))
         totals(row, row, row, usual)
+        for start, values, kind in grids:
+            for place, value in enumerate(values[index].tolist(), start):
+                if math.isfinite(value):
+                    page.write_number(row, place, value, usual[kind])
 
     for place, (name, column) in enumerate(plan.keys.items()):
         page.set_column(place, place, min(40, 2 + max(width_of(str(cell)) for cell in (name, *column[:1000]))))

@@ -1,39 +1,21 @@
-"""Results and progress on the terminal, in 80 columns."""
+"""Results on the terminal, in 80 columns."""
 
 import re
-import sys
-import time
 from collections.abc import Callable
 from functools import partial
-from types import TracebackType
 
 import pandas as pd
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
 from iigatorch.core.formats import counted
-from iigatorch.core.monitor import Monitor, Snapshot
 from iigatorch.reporting.report import Report, Section
 
 WIDTH = 80
 _MOST_ROWS, _MOST_DOUBTS, _SCREEN_LINES = 30, 6, 40
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
-# What each stage does, its step, and the lines that it prints without a terminal. A long silence adds more.
-_STAGES = {
-    "search": ("Searching", "generation", 4),
-    "finetune": ("Fine-tuning", "epoch", 4),
-    "cleaning": ("Cleaning", "batch", 0),
-    "batches": ("Fitting", "batch", 4),
-    "reconciling": ("Reconciling", "batch", 0),
-    "forecast": ("Forecasting", "batch", 0),
-    "totals": ("Adding up", "batch", 0),
-}
-_LONGEST_SILENCE = 30
-# A shorter wait needs no estimate, and the estimate would be mostly noise.
-_LEAST_SECONDS_LEFT = 5
 
 
 def console(stderr: bool = False) -> Console:
@@ -100,55 +82,3 @@ def show_table(frame: pd.DataFrame, most_rows: int | None = _MOST_ROWS, out: Con
 
 def _plain(value: object, style: str = "") -> Text:
     return Text(_CONTROL.sub(" ", str(value)), style)
-
-
-class ProgressDisplay(Monitor):
-    """A bar on a terminal, and a few plain lines elsewhere. Both go to standard error."""
-
-    def __init__(self) -> None:
-        columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), "{task.fields[left]}")
-        self._bar = Progress(*columns, console=console(stderr=True), transient=True) if sys.stderr.isatty() else None
-        self._task = self._bar.add_task("Starting", left="") if self._bar else None
-        self._stage, self._total, self._lines, self._printed = "", 0, 0, time.monotonic()
-        self._first_reports: list[tuple[int, float]] = []
-        # Folds and methods repeat a stage, and its lines would fill the screen.
-        self._said: set[str] = set()
-
-    def __enter__(self) -> "ProgressDisplay":
-        if self._bar:
-            self._bar.start()
-        return self
-
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        if self._bar:
-            self._bar.stop()
-
-    def begin(self, stage: str, total: int) -> None:
-        self._stage, self._total, self._lines, self._first_reports = stage, total, 0, []
-        if self._bar and self._task is not None:
-            self._bar.reset(self._task, total=total, description=_STAGES[stage][0], left="")
-
-    def advance(self, done: int, snapshot: Snapshot) -> None:
-        (doing, step, lines), now = _STAGES[self._stage], time.monotonic()
-        due, left = done * lines // max(1, self._total), self._time_left(done, now)
-        if self._bar and self._task is not None:
-            self._bar.update(self._task, completed=done, left=left)
-            return
-        line, is_silent = f"{doing}: {step} {done} of {self._total}", now > self._printed + _LONGEST_SILENCE
-        if (due > self._lines and (is_silent or line not in self._said)) or (left and is_silent):
-            self._printed = now
-            self._said.add(line)
-            print(f"{line}{left and ', '}{left}", file=sys.stderr, flush=True)
-        self._lines = max(self._lines, due)
-
-    def _time_left(self, done: int, now: float) -> str:
-        """At the pace since the stage's second report. Before it come any resumed steps, and the workers' start."""
-        self._first_reports = [*self._first_reports, (done, now)][:2]
-        done_before, then = self._first_reports[-1]
-        seconds = (now - then) * (self._total - done) / max(1, done - done_before)
-        if seconds < _LEAST_SECONDS_LEFT:
-            return ""
-        amount, unit = (
-            (seconds, "s") if seconds < 90 else (seconds / 60, "min") if seconds < 7200 else (seconds / 3600, "h")
-        )
-        return f"about {amount:.0f} {unit} left"

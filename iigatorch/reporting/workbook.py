@@ -20,6 +20,7 @@ PERCENT = "0.0%"
 # Excel has no dates before this one.
 _FIRST_DATE = pd.Timestamp("1900-03-01")
 _WIDEST_COLUMN = 110
+_MOST_CELLS_IN_MEMORY = 1_000_000
 _RANGE_COLOUR = "#9cc0de"
 
 
@@ -47,15 +48,15 @@ def to_xlsx(sheets: Sequence[Sheet], summary: Summary, plan: Plan) -> bytes:
     import xlsxwriter
 
     buffer = io.BytesIO()
-    with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
+    # A large book is written out row by row, at the price of its charts' cached values, which Excel works out again.
+    is_large = sum(sheet.table.size for sheet in sheets) > _MOST_CELLS_IN_MEMORY
+    with xlsxwriter.Workbook(buffer, {"constant_memory" if is_large else "in_memory": True}) as book:
         header = book.add_format({"bold": True, "bg_color": "#e8ecf0", "bottom": 1})
         for sheet in sheets:
             page, table = book.add_worksheet(sheet.name), sheet.table[:MOST_ROWS]
-            formats = [
-                _write_column(book, page, place, column, sheet) for place, (_, column) in enumerate(table.items())
-            ]
             for place, name in enumerate(table.columns):
                 page.write_string(0, place, str(name), header)
+            formats = _write_rows(book, page, table, sheet.formats)
             page.freeze_panes(1, 0)
             if sheet.chart_title is None:
                 page.autofilter(0, 0, len(table), table.shape[1] - 1)
@@ -68,26 +69,35 @@ def to_xlsx(sheets: Sequence[Sheet], summary: Summary, plan: Plan) -> bytes:
     return buffer.getvalue()
 
 
-def _write_column(book: Any, page: Any, place: int, column: pd.Series, sheet: Sheet) -> str:
-    """Gives its number format."""
-    column, form = _as_dates(column)
-    form = sheet.formats.get(str(column.name), form)
-    style = book.add_format({"num_format": form, "text_wrap": sheet.table.shape[1] == 1, "valign": "top"})
+def _write_rows(book: Any, page: Any, table: pd.DataFrame, own_formats: Mapping[str, str]) -> list[str]:
+    """Below the header. Gives each column's number format."""
+    columns, formats = [], []
+    for place, (name, given) in enumerate(table.items()):
+        column, usual_format = _as_dates(given)
+        formats.append(own_formats.get(str(name), usual_format))
+        columns.append(column.replace([np.inf, -np.inf], np.nan) if column.dtype.kind == "f" else column)
+        page.set_column(place, place, _width(columns[-1], formats[-1]))
+    looks = {"text_wrap": len(columns) == 1, "valign": "top"}
+    styles = [book.add_format({"num_format": form} | looks) for form in formats]
     writers: dict[type, Callable[..., object]] = {
         bool: page.write_boolean, int: page.write_number, float: page.write_number, pd.Timestamp: page.write_datetime,
     }  # fmt: skip
-    cells = column.replace([np.inf, -np.inf], np.nan) if column.dtype.kind == "f" else column
-    for row, (cell, is_blank) in enumerate(zip(cells.tolist(), cells.isna().tolist(), strict=True), start=1):
-        # Excel keeps 15 digits of a number, which would change a longer identifier.
-        write = None if type(cell) is int and abs(cell) >= 10**15 else writers.get(type(cell))
-        if not is_blank:
-            (write or page.write_string)(row, place, cell if write else str(cell), style)
+    is_blank = np.column_stack([column.isna() for column in columns])
+    for row, cells in enumerate(zip(*columns, strict=True)):
+        for place in np.flatnonzero(~is_blank[row]).tolist():
+            cell = cells[place]
+            # Excel keeps 15 digits of a number, which would change a longer identifier.
+            write = None if type(cell) is int and abs(cell) >= 10**15 else writers.get(type(cell))
+            (write or page.write_string)(1 + row, place, cell if write else str(cell), styles[place])
+    return formats
+
+
+def _width(column: pd.Series, form: str) -> int:
     if column.dtype.kind == "f":
-        widths = [len(f"{cells.abs().max():,.0f}") + len(form) - len("#,##0") + 1]
+        widths = [len(f"{column.abs().max():,.0f}") + len(form) - len("#,##0") + 1]
     else:
         widths = [len(form)] if column.dtype.kind == "M" else [width_of(str(cell)) for cell in column[:1000]]
-    page.set_column(place, place, min(max([width_of(str(column.name)) + 2, *widths]) + 2, _WIDEST_COLUMN))
-    return form
+    return min(max([width_of(str(column.name)) + 2, *widths]) + 2, _WIDEST_COLUMN)
 
 
 def _as_dates(column: pd.Series) -> tuple[pd.Series, str]:

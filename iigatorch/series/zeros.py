@@ -7,8 +7,8 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 SPARSE_SHARE = 0.25
-"""With this share of zeros a history is one of counts: its mean is what matters, and no period is odd."""
-LIFT = 0.05
+"""With this share of zeros a history is one of counts: its mean is what matters, and no value is an outlier."""
+LOG_OFFSET = 0.05
 """Added to a history with zeros, as a share of its mean."""
 
 
@@ -23,7 +23,7 @@ def are_counts(values: Float[np.ndarray | Tensor, "*histories periods"], share: 
     return mostly_zeros(values, share) & ~(values < 0).any(-1)
 
 
-def lift(values: Float[np.ndarray, " periods"], share: float) -> float:
+def log_offset(values: Float[np.ndarray, " periods"], share: float) -> float:
     """What to add to a history whose lowest value is zero, so that it has a logarithm. Nothing for any other."""
     return float(share * np.nanmean(values)) if np.nanmin(values) == 0 else 0.0
 

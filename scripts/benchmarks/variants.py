@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from iigatorch import Forecaster
+from iigatorch.forecasting.combine.weights import NETWORK as POOLED
 
 TOGETHER, PER_SERIES, NETWORK = "together", "per-series model alone", "pooled network alone"
 
@@ -13,10 +14,10 @@ TOGETHER, PER_SERIES, NETWORK = "together", "per-series model alone", "pooled ne
 def variants(model: Forecaster) -> dict[str, Forecaster]:
     """The network alone is missing where the table is too small for it."""
     state = model.state_
-    states = {TOGETHER: state, PER_SERIES: replace(state, blend=None)}
-    if state.blend:
-        unbounded = replace(state.rules, pool=replace(state.rules.pool, network_reach=None))
-        states[NETWORK] = replace(state, blend=replace(state.blend, weights=np.ones(2)), rules=unbounded)
+    states = {TOGETHER: state, PER_SERIES: replace(state, network=None)}
+    if state.network:
+        weights = state.weights | {POOLED: np.ones(2)}
+        states[NETWORK] = replace(state, network=replace(state.network, reach=None), weights=weights)
     found = {name: copy.copy(model) for name in states}
     for name, own in states.items():
         found[name]._state = own

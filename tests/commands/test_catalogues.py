@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,9 +22,9 @@ from iigatorch.core import workers
 from iigatorch.forecasting.fit import pipeline
 from iigatorch.forecasting.models.dynamic import model as dynamic
 from iigatorch.forecasting.predict.prediction import Predictor
-from iigatorch.reporting import terminal
+from iigatorch.reporting import progress
 
-FILES = ("forecast", "totals", "backtest", "explanation", "outliers", "effects")
+FILES = ("forecast", "totals", "backtest", "explanation", "outliers", "effects", "models")
 
 
 @pytest.fixture(autouse=True)
@@ -73,12 +74,10 @@ def test_a_forecast_that_was_stopped_twice_fits_only_the_rest_and_gives_the_same
     assert stopped_after(4, monkeypatch, *command(frequency), "resume=true").status == 130
 
     fitted, fit_batch = [], pipeline.fit_batch
-    monkeypatch.setattr(
-        pipeline, "fit_batch", lambda cases, plan: fitted.append(cases[0].series.place) or fit_batch(cases, plan)
-    )
+    monkeypatch.setattr(pipeline, "fit_batch", lambda folds, plan: fitted.append(folds) or fit_batch(folds, plan))
     resumed = cli(*words, "output_dir=out", "resume=true", "threads=1")
-    # Work that the last stop gave up may still have begun.
-    assert set(fitted) == {4}
+    # Work that the last stop gave up may still have begun. The total, which has no drivers, is always fitted.
+    assert {folds.series[0].place for folds in fitted if folds.driver_columns} == {4}
     assert all(resumed.csv(name).equals(whole.csv(name)) for name in FILES)
     assert not list(Path("out").glob("*checkpoint*"))
 
@@ -160,16 +159,40 @@ main()
 
 def test_the_time_left_follows_the_pace_without_resumed_steps_or_a_slow_start(monkeypatch, capsys):
     clock = [0.0]
-    monkeypatch.setattr(terminal, "time", type("Clock", (), {"monotonic": lambda: clock[0]}))
-    display = terminal.ProgressDisplay()
+    monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: clock[0]}))
+    display = progress.ProgressDisplay()
     display.begin("forecast", 1000)
-    for clock[0], done in ((0, 400), (200, 401), (220, 402), (299, 500), (739, 940), (798, 999)):
+    for clock[0], done in ((0, 400), (200, 401), (220, 402), (299, 500), (739, 940), (745, 950)):
         display.advance(done, dict)
+        display.break_silence()
     assert capsys.readouterr().err.splitlines() == [
+        "Forecasting: batch 401 of 1000",
         "Forecasting: batch 402 of 1000, about 3 h left",
         "Forecasting: batch 500 of 1000, about 8 min left",
         "Forecasting: batch 940 of 1000, about 60 s left",
     ]
+
+
+def test_a_stage_without_steps_is_never_silent_for_long(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_LONGEST_SILENCE", 0.02)
+    said, deadline = "", time.monotonic() + 30
+    with progress.ProgressDisplay() as display:
+        display.begin("reading", 0)
+        while said.count("Reading the table") < 3 and time.monotonic() < deadline:
+            time.sleep(0.01)
+            said += capsys.readouterr().err
+    assert said.count("Reading the table: ") >= 3
+    assert not [thread for thread in threading.enumerate() if thread.name == "progress"]
+
+
+def test_a_workbook_that_is_written_row_by_row_has_the_same_cells(monkeypatch):
+    def cells():
+        book = openpyxl.load_workbook(cli(*command("MS")).folder / "forecast.xlsx")
+        return {page.title: [(c.value or None, c.number_format) for row in page for c in row] for page in book}
+
+    usual = cells()
+    monkeypatch.setattr("iigatorch.reporting.workbook._MOST_CELLS_IN_MEMORY", 0)
+    assert cells() == usual
 
 
 def test_what_a_sheet_or_the_page_cannot_hold_is_named_with_its_file(monkeypatch):
@@ -192,5 +215,11 @@ def test_what_a_sheet_or_the_page_cannot_hold_is_named_with_its_file(monkeypatch
 
 def test_the_report_gives_the_pooled_networks_weight():
     model = load(ROOT / "tests/fixtures/format-3/forecasters/hours-with-the-network/model.safetensors")
-    training = forecast_outcome(Results.of(model, None, 80, None), "").report.details[-1]
-    assert f"a weight of {100 * model.state_.blend.weights[0]:.0f}%." in training.notes[-1]
+    outcome = forecast_outcome(Results.of(model, None, 80, None), "")
+    (section,) = (section for section in outcome.report.details if section.title == "Models")
+    weight = model.state_.weights["pooled network"][0]
+    assert section.tables[0].to_numpy().tolist() == [
+        ["per-series", f"{1 - weight:.0%}", ""],
+        ["pooled network", f"{weight:.0%}", ""],
+    ]
+    assert outcome.files["models.csv"].decode().splitlines()[::2] == ["model,weight,mase", f"pooled network,{weight},"]

@@ -48,13 +48,18 @@ def test_in_processes_a_forecast_is_the_same(monkeypatch, tmp_path, batch_elemen
     table = pd.DataFrame({"store": np.repeat(range(6), 40), "t": days, "y": walks.ravel(), "x": np.sin(np.arange(240))})
     batch_elements(1)
     fit_batch = pipeline.fit_batch
-    monkeypatch.setattr(
-        pipeline, "fit_batch", lambda *given: (tmp_path / f"{os.getpid()}.pid").touch() or fit_batch(*given)
-    )
+
+    def noting_the_process(folds, plan):
+        # The total has no drivers, and is a single batch.
+        if folds.driver_columns:
+            (tmp_path / f"{os.getpid()}.pid").touch()
+        return fit_batch(folds, plan)
+
+    monkeypatch.setattr(pipeline, "fit_batch", noting_the_process)
 
     def forecast():
         model = Forecaster(backtests=2).fit(table, "y", "t", "store")
-        assert model.state_.blend is not None
+        assert model.state_.network is not None
         return pd.concat([model.predict(), model.backtest_forecasts()])
 
     in_processes = forecast()
@@ -79,7 +84,7 @@ def test_a_killed_process_loses_nothing():
 
 
 @pytest.mark.usefixtures("two_processes")
-@pytest.mark.parametrize("error", [ZeroDivisionError, RuntimeError, InputError, MemoryError])
+@pytest.mark.parametrize("error", [ZeroDivisionError, RuntimeError, InputError, MemoryError, FileNotFoundError])
 def test_a_workers_own_error_is_raised_and_not_tried_again(error, said):
     caller = os.getpid()
 
@@ -147,7 +152,7 @@ def test_on_ray_results_are_the_same_and_a_killed_worker_loses_nothing(monkeypat
         days = table.assign(t=pd.to_datetime(table["t"], unit="D"))
         days = pd.concat([days, days.assign(t=days["t"] + pd.Timedelta(days=20))])
         model = Forecaster(backtests=2).fit(days, "y", "t", "store", ray_address=address)
-        assert model.state_.blend is not None
+        assert model.state_.network is not None
         return pd.concat([model.predict(), model.backtest_forecasts()])
 
     here, marker = forecast(None), tmp_path / "killed"

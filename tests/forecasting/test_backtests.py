@@ -11,8 +11,8 @@ from scipy import stats
 from support import ROOT
 
 from iigatorch import DataWarning, Forecaster, load
-from iigatorch.forecasting.fit.cases import origins
-from iigatorch.forecasting.fit.weigh import calibration
+from iigatorch.forecasting.combine.backtests import calibration
+from iigatorch.forecasting.data.folds import origins
 from iigatorch.forecasting.models.choice import MODELS
 
 PERIODS, HORIZON = 44, 6
@@ -82,7 +82,7 @@ def test_nothing_after_an_origin_changes_its_forecast(request, name, pool, origi
     table["y"] = table["y"].fillna(last_values)
     before, after = unchanged(name, pool), fitted(table, pool=pool)
     assert type(after.state_.model).__name__ == MODELS.get(name, MODELS["dynamic"]).__name__
-    assert (before.state_.blend is not None) == (name == "catalogue" and pool)
+    assert (before.state_.network is not None) == (name == "catalogue" and pool)
     assert (before.state_.pooling is not None) == pool
     for drivers_known in [False] if also_drivers else [False, True]:
         old, new = (model.backtest_forecasts(drivers_known) for model in (before, after))
@@ -186,6 +186,30 @@ def test_backtests_widen_or_narrow_the_range_as_their_errors_were(frequency, lat
 @pytest.mark.parametrize("freedom", [4, 30])
 def test_many_backtests_calibrate_to_the_scale_of_their_errors_and_six_go_half_the_way(freedom):
     errors = 0.5 * stats.t(freedom).ppf(np.arange(0.5, 6000) / 6000)
-    assert calibration(errors[:, None], freedom) == pytest.approx(0.5, rel=0.005)
-    assert calibration(errors.reshape(6, -1), freedom) == pytest.approx((0.5 + 0.79) / 2, rel=0.005)
-    assert calibration(np.array([[1e9]]), freedom) == calibration(np.array([[6.0]]), freedom)
+    assert calibration(errors[None, :, None], 6000, freedom) == pytest.approx(0.5, rel=0.005)
+    assert calibration(errors.reshape(1, 6, -1), 6, freedom) == pytest.approx((0.5 + 0.79) / 2, rel=0.005)
+    assert calibration(np.array([[[1e9]]]), 1, freedom) == calibration(np.array([[[6.0]]]), 1, freedom)
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6), st.sampled_from(["QS", "D"]))
+@example(0, "QS")
+def test_series_that_start_and_end_anywhere_are_all_backtested(seed, frequency):
+    """Some end long before the others' first origin, so that the table is nearly empty at theirs."""
+    random, times = np.random.default_rng(seed), pd.date_range("1990-01-01", periods=90, freq=frequency)
+    spans = [
+        (0, 14),
+        (60, 90),
+        (60, 90),
+        (58, 90),
+        *((a, a + random.integers(12, 40)) for a in random.integers(0, 50, 3)),
+    ]
+    parts = [
+        pd.DataFrame({"shop": shop, "t": times[a:b], "y": random.lognormal(5, 0.1, b - a)})
+        for shop, (a, b) in enumerate(spans)
+    ]
+    model = Forecaster(members=4, backtests=2).fit(pd.concat(parts), "y", "t", "shop", horizon=4)
+    found = model.backtest_forecasts()
+    assert found["shop"].nunique() == len(spans)
+    assert found["forecast"].between(75, 300).all()
+    assert model.predict()["forecast"].between(75, 300).all()

@@ -1,24 +1,24 @@
 """What many series share: the search, and the pooled network. Also which point a forecast is."""
 
 from dataclasses import replace
-from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 
 from iigatorch import Forecaster, load
 from iigatorch.commands.forecast.results import Results
-from iigatorch.core.monitor import UNWATCHED
+from iigatorch.forecasting.combine.weights import Outcomes, earned_weights
+from iigatorch.forecasting.data.folds import Folds
 from iigatorch.forecasting.data.from_table import make_panel
-from iigatorch.forecasting.fit.weigh import earned_weights
 from iigatorch.forecasting.models.choice import choose_model
 from iigatorch.forecasting.models.dynamic import model as dynamic
-from iigatorch.forecasting.models.forecasts import USUAL
+from iigatorch.forecasting.models.dynamic.design import Design
 from iigatorch.forecasting.models.pooled.scope import suits_the_pooled_network
-from iigatorch.forecasting.models.states import mapped
-from iigatorch.forecasting.predict.distribution import by_batch
+from iigatorch.forecasting.models.states import rows_of
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.series.request import Request
 
@@ -45,11 +45,11 @@ def catalogue():
 def test_the_network_earns_its_weight_with_what_the_per_series_model_misses(catalogue):
     model, future = catalogue
     future = future.groupby("item").head(HORIZON)
-    alone = Forecaster._restored(replace(model.state_, blend=None))
+    alone = Forecaster._restored(replace(model.state_, network=None))
     together, apart = (one.predict(future) for one in (model, alone))
     misses = [np.abs(found["forecast"] / future["truth"].to_numpy() - 1).mean() for found in (together, apart)]
     assert misses[0] < 0.8 * misses[1]
-    assert model.state_.blend.weights[0] > 0.6
+    assert model.state_.weights["pooled network"][0] > 0.6
     assert future["y"].between(together["lo_80"].to_numpy(), together["hi_80"].to_numpy()).mean() == pytest.approx(
         0.8, abs=0.07
     )
@@ -71,7 +71,7 @@ def test_a_saved_catalogue_answers_scenarios_and_longer_horizons_in_order(catalo
 
 def test_the_networks_say_fades_beyond_its_horizon_and_ends_at_a_driver_that_it_never_saw(catalogue):
     model, future = catalogue
-    alone = Forecaster._restored(replace(model.state_, blend=None))
+    alone = Forecaster._restored(replace(model.state_, network=None))
     times = pd.date_range(future["t"].min(), periods=10 * HORIZON)
 
     def moves(promotion):
@@ -94,29 +94,45 @@ def test_the_explanation_and_the_totals_of_a_blend_add_up(catalogue):
     assert np.ptp(parts["trend"]) < 0.2 * np.ptp(parts["seasons"])
 
 
-def test_forecasts_that_share_the_work_on_the_histories_are_those_that_do_not(catalogue):
-    state, future = catalogue[0].state_, catalogue[1]
+def test_a_backtest_that_goes_on_from_an_earlier_one_is_what_a_filter_from_the_start_gives(catalogue):
+    state = catalogue[0].state_
+    context, model = state.context(catalogue[0].device), state.model
+    windows = Folds.of(state.panel, np.arange(3), HORIZON, 3).windows()
+    histories = model.histories(context, windows, HORIZON)
+    posterior = model.conditioned(rows_of(state.fits.state, windows.places), histories)
+    units, findings = (
+        rows_of(part, posterior.source) for part in (posterior.earliest.units, posterior.earliest.findings)
+    )
+    design = Design(histories, model.specification, units, findings, 0 * histories.length)
+    assert len(posterior.earliest.histories) == 3 < len(histories)
+    for found, expected in zip(posterior.state, design.filtered(design.observations(), posterior.system), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
 
-    def both(batch):
-        afresh = replace(batch, fitted=mapped(state.fits.state, lambda tensor: tensor[list(batch.requests)]))
-        return afresh.bounds([80]), batch.variants([(USUAL, None)])[0].bounds([80])
 
-    for plan in (future, None):
-        requests = state.ledger(plan, None).requests
-        for direct, shared in by_batch(both, state, state.context(catalogue[0].device), requests, UNWATCHED, ""):
-            np.testing.assert_allclose(shared, direct, rtol=1e-8)
+def test_the_pooled_network_forecasts_a_window_alike_alone_and_among_the_others_of_its_series(catalogue):
+    state = catalogue[0].state_
+    context, network = state.context(catalogue[0].device), state.network
+    windows = Folds.of(state.panel, np.arange(2), HORIZON, 2).windows()
+    windows.target[1, 100] = np.nan
+
+    def forecast(own):
+        plan = torch.ones(len(own), HORIZON, 1).double()
+        return network.predict(network.conditioned(own, context.device), context, own, plan).values
+
+    alone = np.concatenate([forecast(windows.take(np.array([row]))) for row in range(len(windows))])
+    np.testing.assert_allclose(forecast(windows), alone, rtol=1e-6)
 
 
-def test_a_few_series_are_searched_and_each_of_the_rest_picks_what_suits_it(monkeypatch):
+def test_a_few_series_are_searched_and_each_of_the_rest_takes_what_suits_it(monkeypatch):
     random = np.random.default_rng(0)
     calm, wandering = random.normal(size=(30, 150)), random.normal(size=(30, 150)).cumsum(axis=1)
     values = (100 + np.vstack([calm, wandering])) * random.lognormal(0, 1, (60, 1))
-    searched, search = [], dynamic.searched_genes
-    monkeypatch.setattr(
-        dynamic, "searched_genes", lambda design, *rest: searched.append(len(design.histories)) or search(design, *rest)
-    )
+    spies = {name: mock.Mock(wraps=getattr(dynamic, name)) for name in ("shared_genes", "searched_genes")}
+    for name, spy in spies.items():
+        monkeypatch.setattr(dynamic, name, spy)
     noise = Forecaster(backtests=2).fit(table_of(values), "y", "t", "item").state_.fits.state.parameters["noise"][:, 0]
-    assert searched == [4, 4, 1, 1], "for the backtests and the forecast, and the same for the total"
+    searched = [len(call.args[0].histories) for spy in spies.values() for call in spy.call_args_list]
+    assert searched == [6, 1], "one search serves the backtests and the forecast, and one the total"
     assert noise[:30].quantile(0.1) > noise[30:].quantile(0.9)
 
 
@@ -145,17 +161,15 @@ def test_the_tables_shape_decides_its_models(shape, frequency, settings, model, 
 @pytest.mark.parametrize("are_means", [False, True])
 def test_a_weight_starts_even_and_moves_to_the_best_as_the_periods_pass(best, are_means):
     moves, noise = np.random.default_rng(0).normal(size=(2, 200, 1, 10))
-    evidence = SimpleNamespace(
-        results=SimpleNamespace(forecasts=np.zeros((200, 1, 1, 10))),
-        corrections=moves[:, None],
-        actual=best * moves + 0.5 * noise,
-        origins=np.full((200, 1), 5),
-        scales=np.ones((200, 1)),
-        are_means=np.full((200, 1), are_means),
+    outcomes = Outcomes(
+        best * moves + 0.5 * noise, np.full((200, 1), 5), np.ones((200, 1)), np.full((200, 1), are_means)
     )
-    found = earned_weights(evidence, 0)
+    found = earned_weights(outcomes, 0 * moves, moves, 0.0, 15)
     assert found[:6].tolist() == [0.5] * 6
     assert found[-1] == pytest.approx(best, abs=0.07)
+    leaning = earned_weights(outcomes, 0 * moves, moves, 3.0, 15)
+    assert leaning[0] == pytest.approx(0.77, abs=0.01)
+    assert leaning[-1] == pytest.approx(best, abs=0.1)
 
 
 @pytest.mark.parametrize("frequency", ["MS", "D"])
@@ -185,3 +199,27 @@ def test_the_median_of_rare_sales_is_a_count_and_their_usual_forecast_the_mean(r
     assert (found["median"]["forecast"] == stats.poisson(rate).median()).all()
     assert found["auto"].equals(found["mean"])
     assert found["mean"]["forecast"].mean() == pytest.approx(rate, rel=0.2)
+
+
+def test_the_models_weights_add_up_and_rebuild_the_forecast(catalogue):
+    model, future = catalogue
+    future = future.groupby("item").head(HORIZON)
+    table = model.models()
+    assert list(table) == ["model", "weight", "mase"]
+    assert table["model"].tolist() == ["per-series", "pooled network", "total"]
+    assert table["weight"].sum() == pytest.approx(1)
+    assert table["mase"][1] < table["mase"][0] < model.models(drivers_known=False)["mase"][0]
+
+    def forecast(network, total):
+        weights = {"pooled network": np.full(2, network), "total": np.full(2, total)}
+        return Forecaster._restored(replace(model.state_, weights=weights)).predict(future)["forecast"]
+
+    share = table["weight"][1] / table["weight"][:2].sum()
+    alone = [forecast(0.0, 0.0), forecast(1.0, 0.0), forecast(share, 1.0)]
+    np.testing.assert_allclose(table["weight"].to_numpy() @ alone, model.predict(future)["forecast"])
+
+
+def test_the_networks_reach_is_limited_only_in_a_catalogue(catalogue):
+    hours = np.random.default_rng(0).normal(100, 5, (1, 1000))
+    single = Forecaster(backtests=1).fit(table_of(hours, "h"), "y", "t", "item")
+    assert (single.state_.network.reach, catalogue[0].state_.network.reach) == (None, 1)

@@ -275,7 +275,7 @@ def test_a_chart_is_named_after_its_series_or_else_the_target():
 def test_a_fit_that_would_pass_the_memory_limit_is_refused(monkeypatch):
     monkeypatch.setenv("IIGATORCH_MAX_MEMORY_GB", "0.1")
     table = pd.DataFrame({"t": range(200), "y": np.arange(200.0)})
-    # Eight tensors of 16 members and 200² numbers are 41 MB, for the history and for each backtest.
+    # Eight tensors of 16 members and 200² numbers are 41 MB, for the history and for every two backtests.
     with pytest.raises(InputError, match="memory"):
-        Forecaster(backtests=2).fit(table, "y", "t")
-    assert len(Forecaster(backtests=1).fit(table, "y", "t").predict()) == 3
+        Forecaster(backtests=3).fit(table, "y", "t")
+    assert len(Forecaster(backtests=2).fit(table, "y", "t").predict()) == 3

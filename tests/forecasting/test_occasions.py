@@ -13,10 +13,13 @@ from scipy.stats import multivariate_normal
 from support import cli
 
 from iigatorch import Forecaster, InputError, load
+from iigatorch.core.devices import CPU
+from iigatorch.core.monitor import UNWATCHED
+from iigatorch.forecasting.adjust.lifts.selection import Prior, selected
+from iigatorch.forecasting.data.folds import Folds, occasions_of
 from iigatorch.forecasting.data.from_table import make_panel
-from iigatorch.forecasting.fit.cases import Plan, cases_of
-from iigatorch.forecasting.fit.lift import lift
-from iigatorch.forecasting.fit.lift_selection import Prior, selected
+from iigatorch.forecasting.fit.adjusting import with_lifts
+from iigatorch.forecasting.fit.plan import Plan
 from iigatorch.forecasting.models.base import Context, Training
 from iigatorch.forecasting.models.choice import choose_model
 from iigatorch.forecasting.rules import Rules
@@ -38,18 +41,25 @@ def long(times, values):
     return pd.DataFrame(np.atleast_2d(values).T, times.rename("t")).melt(ignore_index=False).reset_index()
 
 
-def cases_for(times, values, events=None, **given):
+def folds_for(times, values, events=None, **given):
     """With their lifts, and without the work of a fit."""
     settings = ForecastSettings(**{"backtests": 0} | given)
     panel = make_panel(long(times, values), Request("value", "t", "variable", events=events), settings)
-    context = Context(panel.calendar, panel.occasions, Rules(), None)
+    context = Context(Rules(), CPU)
     plan = Plan(choose_model(panel, settings, set())[0], context, Training(settings, None, 0), 12, panel.can_be_unknown)
-    return lift(cases_of(panel, plan), plan)
+    return with_lifts(Folds.of(panel, np.arange(len(panel)), 12, settings.backtests), plan, UNWATCHED)
+
+
+def factors_of(folds):
+    windows = folds.real.windows()
+    found = np.ones(windows.target.shape)
+    for row in np.flatnonzero(windows.lifts):
+        found[row] = np.exp(windows.lifts[row].sizes @ occasions_of(windows, row, windows.lifts[row].columns))
+    return found
 
 
 def factors(times, values, events=None, **given):
-    found = [case.series.lifts for case in cases_for(times, values, events, **given)]
-    return np.array([np.exp(lifts.past) if lifts else np.ones(len(times)) for lifts in found])
+    return factors_of(folds_for(times, values, events, **given))
 
 
 @given(st.integers(0, 1000))
@@ -97,9 +107,9 @@ def test_one_holiday_that_was_seen_twice_keeps_its_whole_effect_and_the_others_g
     last = max(day for day in table if day.month < 9 and "substituted" not in table[day])
     days, name = DAYS[:730], table.get_list(last)[0]
     truth = np.where([name in table.get_list(day) for day in days.date], 2.0, 1.0)
-    (case,) = cases_for(days, 100 * WEEKDAYS[:730] * truth * noise(730), holidays=code)
-    assert case.series.keeps_weekdays
-    np.testing.assert_allclose(np.exp(case.series.lifts.past), truth, rtol=0.075)
+    folds = folds_for(days, 100 * WEEKDAYS[:730] * truth * noise(730), holidays=code)
+    assert folds.lifts.item().keeps_weekdays
+    np.testing.assert_allclose(factors_of(folds)[0], truth, rtol=0.075)
 
 
 def test_two_holidays_on_one_day_do_not_add_up_to_an_effect_that_neither_has():
@@ -149,11 +159,11 @@ def test_an_event_is_recovered_in_any_kind_of_series(kind):
         "sparse": np.random.default_rng(0).poisson(0.8 * truth),
     }.get(kind, 100 * truth * noise(730))
     events = pd.DataFrame({"event": "fair", "from": DAYS[starts], "to": DAYS[starts + 4]})
-    (case,) = cases_for(DAYS[:730], values, events)
-    usual, lifts = case.series.usual().target, case.series.lifts
+    folds = folds_for(DAYS[:730], values, events)
+    (usual,) = folds.windows().target
     if kind == "closed":
         assert (np.isnan(usual) == (truth == 0)).all()
-        assert np.exp(lifts.past[truth == 0]).max() < 0.01
+        assert factors_of(folds)[0, truth == 0].max() < 0.01
     else:
         assert usual[truth > 1].mean() == pytest.approx(usual[truth == 1].mean(), rel=0.15, abs=(kind == "signed") / 2)
 
@@ -200,10 +210,10 @@ def test_a_name_that_is_a_code_too_is_a_column_only_if_it_holds_codes():
 def test_a_backtest_knows_nothing_of_an_effect_that_starts_after_its_origin():
     values = 100 * noise(130)
     values[[119, 123, 127]] *= 3
-    (case,) = cases_for(WEEKS, values, pd.DataFrame({"event": "fair", "from": WEEKS[[119, 123, 127]]}), backtests=6)
-    assert np.exp(case.series.lifts.past[123]) == pytest.approx(3, rel=0.1)
-    assert len(case.backtests) == 6
-    assert not any(backtest.past.lifts for backtest in case.backtests)
+    folds = folds_for(WEEKS, values, pd.DataFrame({"event": "fair", "from": WEEKS[[119, 123, 127]]}), backtests=6)
+    assert factors_of(folds)[0, 123] == pytest.approx(3, rel=0.1)
+    assert folds.are_backtests.sum() == 6
+    assert not any(folds.lifts[folds.are_backtests])
 
 
 @pytest.mark.parametrize(
@@ -218,7 +228,7 @@ def test_a_backtest_knows_nothing_of_an_effect_that_starts_after_its_origin():
 )
 def test_a_faulty_table_of_events_names_its_fault(change, phrase):
     with pytest.raises(InputError, match=phrase):
-        cases_for(WEEKS, noise(130), change(pd.DataFrame({"event": ["fair"], "from": "2021-03-01"})))
+        folds_for(WEEKS, noise(130), change(pd.DataFrame({"event": ["fair"], "from": "2021-03-01"})))
 
 
 def test_the_command_reports_lifts_that_are_what_the_forecast_adds():

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from support import cli
 
 from iigatorch import Forecaster, load
-from iigatorch.forecasting.data.upsets import AllUpsets, Shift, Upsets
-from iigatorch.forecasting.fit.zeros import on_sale, stoppages
-from iigatorch.forecasting.models.level_changes import level_changes
+from iigatorch.forecasting.adjust.level_changes import level_changes
+from iigatorch.forecasting.adjust.zeros import on_sale, stoppages
+from iigatorch.forecasting.data.anomalies import AllAnomalies, Anomalies, Shift
+from iigatorch.series.runs import runs_of
 
 YEARS = {"MS": 12, "W": 52.18, "D": 7}
 HORIZON = 12
@@ -191,14 +192,14 @@ def test_an_off_season_is_found_at_any_frequency_though_its_edges_move(seed, yea
 def test_rare_sales_have_neither_an_off_season_nor_stoppages(year, years, rate):
     histories = np.random.default_rng(0).poisson(rate, (100, round(year * years))).astype(float)
     assert sum(on_sale(own, year) is not None for own in histories) <= 3
-    assert sum(len(stoppages(own, np.zeros(len(own), int))[0]) > 0 for own in histories) <= 3
+    assert stoppages(histories, 1).any(axis=1).sum() <= 3
 
 
 def test_nights_without_a_sale_are_no_stoppage_but_a_day_without_one_is():
     hours = np.arange(24 * 7 * 6)
     values = np.random.default_rng(0).poisson(np.where(hours % 24 < 10, 0.05, 20)).astype(float)
     values[24 * 20 : 24 * 21] = 0
-    (start,), (end,) = stoppages(values, hours % 168)
+    (start,), (end,) = runs_of(stoppages(values[None], 168)[0])
     assert start == 24 * 20
     assert 24 * 21 <= end <= 24 * 21 + 10
 
@@ -240,7 +241,7 @@ def test_a_run_of_zeros_is_judged_by_the_sales_near_it(unit):
     rising = np.random.default_rng(0).poisson(np.where(np.arange(120) < 100, 20, 2000)) * float(unit)
     rising[30:33] = 0
     fading = np.r_[np.full(60, 500), np.tile([1, 4, 1, 2], 8), 0, 0, 0.0] * unit
-    assert [stoppages(own, np.zeros(len(own), int))[0].tolist() for own in (rising, fading)] == [[30], []]
+    assert [runs_of(stoppages(own[None], 1)[0])[0].tolist() for own in (rising, fading)] == [[30], []]
 
 
 @pytest.mark.parametrize(("frequency", "periods", "ago"), [("MS", 60, 20), ("D", 300, 100)])
@@ -305,10 +306,10 @@ def test_level_changes_are_differences_of_running_means(after, before, seed):
 
 def test_upsets_are_stored_whole():
     shifts = (Shift(3, 0.5, 0.0, 0.7, 0.2, True), Shift(5, 0.0))
-    own = Upsets(np.array([1, 4]), np.array([7.0, 8.0]), shifts, np.array([1, 0, 0.5, 1]), 4.0)
-    stored = AllUpsets.of([Upsets(), own, Upsets()])
+    own = Anomalies(np.array([1, 4]), np.array([7.0, 8.0]), shifts, np.array([1, 0, 0.5, 1]), 4.0)
+    stored = AllAnomalies.of([Anomalies(), own, Anomalies()])
     np.testing.assert_equal(vars(stored[1]), vars(own))
-    np.testing.assert_equal(vars(stored[2]), vars(Upsets()))
+    np.testing.assert_equal(vars(stored[2]), vars(Anomalies()))
 
 
 @pytest.mark.parametrize("firsts", [(0, 3, 6, 9), (4, 4, 4, 10), (4, 4, 5, 6)])
@@ -365,3 +366,12 @@ def test_any_mix_of_upsets_gives_finite_forecasts_in_order(seed):
         numbers = table[["lo_95", "lo_80", "forecast", "hi_80", "hi_95"]].to_numpy()
         assert np.isfinite(numbers).all()
         assert (np.diff(numbers) >= -1e-6 * np.abs(numbers).max()).all()
+
+
+def test_a_shift_since_the_backtests_first_origin_gets_a_search_of_its_own():
+    """Their parameters have never met such a surprise, and would be slow to follow what is left of it."""
+    values, _ = sales(periods=300, frequency="D")
+    shifted = values * np.where(np.arange(300) < 290, 1, 0.5)
+    for history, is_searched_again in ((values, False), (shifted, True)):
+        with_backtests, without = (fitted(history, "D", backtests=n).predict()["forecast"] for n in (2, 0))
+        assert np.allclose(with_backtests, without, rtol=1e-9) == is_searched_again

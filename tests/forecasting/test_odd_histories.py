@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from support import CASES
 
 from iigatorch import Forecaster, read_table
+from iigatorch.forecasting.models.future import within_reach
 from iigatorch.forecasting.models.histories import Histories
-from iigatorch.forecasting.predict.drivers import within_reach
 from iigatorch.forecasting.rules import DriverRules
 
 
@@ -155,7 +155,7 @@ def test_a_steady_rise_or_fall_has_no_odd_periods(frequency, order):
     ("low", "high", "lowest", "highest"), [(10, 20, 0, 40), (0, 10, -10, 20), (-5, 5, -15, 15), (1, 10, -8, 40)]
 )
 def test_a_driver_acts_in_full_as_far_as_the_manual_says(low, high, lowest, highest):
-    histories = Histories.of([np.ones(2)], [np.array([[low], [high]], dtype=float)], torch.device("cpu"))
+    histories = Histories.of(np.ones((1, 2)), np.array([[[low], [high]]], float), np.array([2]), torch.device("cpu"))
     planned = torch.tensor([lowest - 1, lowest, highest, highest + 1], dtype=torch.float64)[None, :, None]
     assert (within_reach(histories, planned, DriverRules())[1][0, :, 0] > 0).tolist() == [True, False, False, True]
 

@@ -1,5 +1,6 @@
 """Totals that are unbiased, that agree with a direct forecast of the sum, and that add up."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,12 @@ def fitted(values, names=None, **options):
     return Forecaster(**{"members": 4, "backtests": 2} | options).fit(table_of(values, names), "y", "t", "item")
 
 
+def unreconciled(model):
+    alone = copy.copy(model)
+    alone._state = replace(model.state_, reconciliation=None)
+    return alone
+
+
 def lumpy(series, deviation=0.7):
     """Each has a mean of 100."""
     return 100 * np.random.default_rng(0).lognormal(-(deviation**2) / 2, deviation, (series, 36))
@@ -39,10 +46,12 @@ def test_skewed_series_get_means_and_a_note_and_the_others_stay_medians(said):
 def test_the_total_moves_towards_a_direct_forecast_and_still_adds_up():
     values = lumpy(12)
     model, direct = fitted(values), fitted(values.sum(axis=0, keepdims=True))
-    alone, each = fitted(values, backtests=0), model.totals(period="each")["forecast"]
+    alone, each = unreconciled(model), model.totals(period="each")["forecast"]
     parts, whole = (own.totals(period="each")["forecast"] for own in (alone, direct))
     assert (parts / whole - 1).abs().max() > 0.01
-    np.testing.assert_allclose(each, (parts + 3 * whole) / 4, rtol=1e-3)
+    weight = model.models().set_index("model")["weight"]["total"]
+    assert 0.1 < weight < 1
+    np.testing.assert_allclose(each, parts + weight * (whole - parts), rtol=1e-3)
     forecasts = model.predict()
     np.testing.assert_allclose(forecasts.groupby("t")["forecast"].sum(), each)
 
@@ -62,9 +71,7 @@ def moves():
     """Each number of the forecast over its own before reconciling. Item 0 is small, and all err mostly together."""
     sizes = np.array([0.01, 1, 1, 1, 1, 1])[:, None]
     model = fitted(sizes * lumpy(1, 0.3) * lumpy(7, 0.1)[1:], backtests=4)
-    reconciled = model.predict().set_index(["item", "t"])
-    model._state = replace(model.state_, reconciliation=None)
-    return reconciled / model.predict().set_index(["item", "t"])
+    return model.predict().set_index(["item", "t"]) / unreconciled(model).predict().set_index(["item", "t"])
 
 
 def test_a_small_series_that_errs_with_the_others_moves_with_them(moves):
@@ -83,7 +90,25 @@ def test_the_ranges_move_with_their_forecast(moves):
 def test_a_total_whose_parts_have_changed_is_left_to_them(change):
     values = lumpy(4, 0.05)
     values[0, slice(0, -4) if change == "launch" else slice(-6, None)] = 0
-    np.testing.assert_allclose(*(fitted(values, backtests=n).predict()["forecast"] for n in (0, 2)))
+    model = fitted(values)
+    assert "total" not in set(model.models()["model"])
+    assert model.predict().equals(unreconciled(model).predict())
+
+
+def test_with_drivers_the_total_serves_a_plan_and_has_its_say_mostly_without_one():
+    table = table_of(lumpy(8))
+    table["price"] = np.random.default_rng(1).uniform(8, 12, len(table))
+    table["y"] *= (10 / table["price"]) ** 2
+    is_past = table["t"] < "2022-10"
+    model = Forecaster(members=4, backtests=2).fit(table[is_past], "y", "t", "item", horizon=3)
+    known, unknown = (model.models(case).set_index("model")["weight"]["total"] for case in (True, False))
+    assert 0 < known < 0.3 < unknown
+    for plan, weight in ((table[~is_past].drop(columns="y"), known), (None, unknown)):
+        found, alone = (own.predict(plan)["forecast"] for own in (model, unreconciled(model)))
+        factors = model.state_.reconciliation.factors.ravel()
+        np.testing.assert_allclose(found / alone - 1, weight * (factors - 1), atol=1e-6)
+        assert np.abs(factors - 1).max() > 0.01
+        assert model.totals(plan)["forecast"].item() == pytest.approx(found.sum())
 
 
 @given(st.integers(0, 99), st.integers(2, 6), st.floats(0, 0.9))

@@ -81,7 +81,7 @@ def test_a_forecaster_gives_its_forecasts_backtest_and_effects(folder):
     for model in as_stored_and_saved_again(folder / "model.safetensors"):
         assert_same_forecast(model, folder)
         assert_same(model.backtest(), folder / "backtest.csv")
-        for table in ("effects", "lifts", "backtest_forecasts", "shifts", "outliers"):
+        for table in ("effects", "lifts", "backtest_forecasts", "shifts", "outliers", "models"):
             if (folder / f"{table}.csv").exists():
                 assert_same(getattr(model, table)(), folder / f"{table}.csv")
 
@@ -89,7 +89,7 @@ def test_a_forecaster_gives_its_forecasts_backtest_and_effects(folder):
 # These are no choices: facts of the calendar, places in an array, and the tolerances of rounding.
 FACTS = {
     "DAY", "HOUR", "MONTHS", "_NAMES", "_DAYS_IN_52_WEEKS", "SATURDAY", "SUNDAY", "WEDNESDAY",
-    "_LEVEL", "_SLOPE", "CALENDAR_INPUTS", "_TOLERANCE", "WEEKS_IN_A_YEAR",
+    "_LEVEL", "_SLOPE", "NO_PLACE", "CALENDAR_INPUTS", "_TOLERANCE", "WEEKS_IN_A_YEAR",
 }  # fmt: skip
 
 

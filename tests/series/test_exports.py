@@ -60,7 +60,8 @@ def read(table=None, **settings):
     if table is not None:
         table.to_csv("t.csv", index=False)
     source = DataSource(**{"path": "t.csv"} | settings)
-    receipt, found = receipt_and_files(*source.tried(lambda data: read_panel(*data.read_series(), ForecastSettings())))
+    panel, account = source.tried(lambda data: read_panel(*data.read_series(), ForecastSettings()))
+    receipt, found = receipt_and_files(panel, account.table())
     return (*(pd.read_csv(io.BytesIO(found[name])) for name in ("history.csv", "reading.csv")), receipt)
 
 

@@ -12,7 +12,7 @@ from iigatorch.commands.forecast.tracking import leaning
 from iigatorch.commands.glossary import glossary
 from iigatorch.core.errors import Doubt
 from iigatorch.core.formats import counted, number, percent
-from iigatorch.forecasting.fit.weigh import BACKTEST_METRICS
+from iigatorch.forecasting.combine.backtests import BACKTEST_METRICS
 from iigatorch.forecasting.forecaster import OURS, Forecaster
 from iigatorch.forecasting.predict.backtests import backtest_rows
 from iigatorch.reporting.forecast_charts import backtest_chart

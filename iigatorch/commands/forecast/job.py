@@ -1,5 +1,6 @@
 """The settings and work of `forecast`."""
 
+import sys
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar
 
@@ -27,7 +28,6 @@ from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.reporting.dashboard import open_dashboard
 from iigatorch.search import IIGA, Algorithm
 from iigatorch.search.minimize import SMALL_SEARCH
-from iigatorch.series.account import Account
 
 # A resumed forecast may change these.
 _BESIDE_THE_FIT = ("threads", "ray_address", "levels", "previous")
@@ -60,6 +60,7 @@ class ForecastJob(ForecastSettings, Ahead, ResumableJob):
     def run(self, folder: RunFolder, progress: Monitor) -> Outcome:
         settings = {field.name: getattr(self, field.name) for field in fields(ForecastSettings)}
         model = Forecaster(optimizer=self.optimizer, random_state=self.seed, device=self.device, **settings)
+        progress.begin("reading", 0)
         panel, account, future = interruptibly(self._read, model.settings)
         previous = None if self.previous is None else Previous.read(self.previous, panel)
         horizon = self.horizon or (None if future is None else planned_horizon(panel, future))
@@ -68,6 +69,7 @@ class ForecastJob(ForecastSettings, Ahead, ResumableJob):
         with BatchCheckpoints(folder, identity, self.checkpoint_seconds, self.resume) as saver:
             model.fit_panel(panel, horizon, self.ray_address, Monitors(progress, saver))
             results = Results.of(model, future, self.levels, self.horizon, progress)
+            progress.begin("report", 0)
             tracking = None if previous is None else Tracking(results, previous)
             outcome = forecast_outcome(results, self.data.name, tracking)
         with open_dashboard(folder.tensorboard()) as dashboard:
@@ -81,8 +83,10 @@ class ForecastJob(ForecastSettings, Ahead, ResumableJob):
         files = outcome.files | reading | {"model.safetensors": model.to_bytes()}
         return replace(outcome, report=replace(outcome.report, receipt=receipt), files=files)
 
-    def _read(self, settings: ForecastSettings) -> tuple[Panel, Account, pd.DataFrame | None]:
-        """With the table of the future. The file's own table is large, and is not kept."""
+    def _read(self, settings: ForecastSettings) -> tuple[Panel, pd.DataFrame, pd.DataFrame | None]:
+        """With the account of its rows, and the table of the future. What is as large as the file is not kept."""
         panel, account = self.data.tried(lambda data: read_panel(*data.read_series(), settings))
         plan = replace(self.data, path=self.data.future, sheet=None, header=None, categories=(), where=None)
-        return panel, account, None if self.data.future is None else plan.read_future(panel)
+        if arrow := sys.modules.get("pyarrow"):
+            arrow.default_memory_pool().release_unused()
+        return panel, account.table(), None if self.data.future is None else plan.read_future(panel)

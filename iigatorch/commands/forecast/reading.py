@@ -1,5 +1,6 @@
 """How the file was read: the receipt, `reading.csv` and `history.csv`."""
 
+import io
 import re
 from collections.abc import Iterable
 
@@ -8,14 +9,14 @@ import pandas as pd
 
 from iigatorch.core.formats import Amounts, counted
 from iigatorch.forecasting.data.panel import Panel
-from iigatorch.reporting.exports import csv_lines, to_csv, with_byte_order_mark
-from iigatorch.series.account import HISTORY, USED, Account
+from iigatorch.reporting.exports import byte_order_mark, csv_lines, to_csv
+from iigatorch.series.account import HISTORY, USED
 from iigatorch.series.times import labels
 
 
-def receipt_and_files(panel: Panel, account: Account) -> tuple[str, dict[str, bytes]]:
-    table = account.table()
-    table["amount"] = _rounded(table["amount"])
+def receipt_and_files(panel: Panel, account: pd.DataFrame) -> tuple[str, dict[str, bytes]]:
+    """`account` is the table of an `Account`."""
+    table = account.assign(amount=_rounded(account["amount"]))
     return _receipt(panel, table), {"reading.csv": to_csv(table), "history.csv": _history(panel)}
 
 
@@ -42,19 +43,23 @@ def _receipt(panel: Panel, reading: pd.DataFrame) -> str:
 
 def _history(panel: Panel) -> bytes:
     """A catalogue has millions of rows but few distinct names, times and values, so each is written out only once."""
-    owners = np.arange(len(panel)).repeat(panel.lengths)
-    steps = np.arange(len(owners)) - panel.lengths.cumsum()[owners]
-    values, distinct_values = pd.factorize(panel.values[panel.extents[owners, 1] + steps, 0], use_na_sentinel=False)
-    periods, ordinals = pd.factorize(panel.ordinals(owners, steps))
-    keys = panel.labelled(pd.DataFrame(index=range(len(panel))), np.arange(len(panel)))
-    times = pd.DataFrame(panel.time.write(panel.calendar.times(ordinals)))
+    calendar, every = panel.calendar, np.arange(len(panel))
+    starts = calendar.positions(panel.next_ordinals, panel.first_ordinal) - panel.lengths
+    ordinals = panel.first_ordinal + calendar.step * np.arange((starts + panel.lengths).max())
+    values, distinct_values = pd.factorize(panel.values[:, 0], use_na_sentinel=False)
+    keys = panel.labelled(pd.DataFrame(index=every), every)
+    times = pd.DataFrame(panel.time.write(calendar.times(ordinals)))
     actual = pd.DataFrame({"actual": _rounded(distinct_values)})
     names, moments, numbers = (np.array(csv_lines(part), dtype=object) for part in (keys, times, actual))
-    lines = [to_csv(panel.labelled(actual[:0], owners[:0], steps[:0])).decode("utf-8-sig")]
-    for owner, rows in enumerate(np.split(np.arange(len(owners)), panel.lengths.cumsum()[:-1])):
-        rows = (
-            rows[panel.occurrences(owner, steps[rows]) > 0] if panel.closed is not None or panel.calendar.zone else rows
-        )
+    header = to_csv(panel.labelled(actual[:0], every[:0], every[:0])).decode("utf-8-sig")
+    # Names and times decide whether the text is ASCII, and so whether it needs a byte order mark.
+    text = io.BytesIO()
+    text.write(byte_order_mark("".join([header, *names, *moments])) + header.encode())
+    for owner, length in enumerate(panel.lengths.tolist()):
+        rows = np.arange(length)
+        if panel.closed is not None or calendar.zone:
+            rows = rows[panel.occurrences(owner, rows - length) > 0]
         start = f"{names[owner]}," if panel.series_names else ""
-        lines.append(start + f"\r\n{start}".join(moments[periods[rows]] + "," + numbers[values[rows]]) + "\r\n")
-    return with_byte_order_mark("".join(lines))
+        lines = moments[starts[owner] + rows] + "," + numbers[values[panel.extents[owner, 0] + rows]]
+        text.write((start + f"\r\n{start}".join(lines) + "\r\n").encode())
+    return text.getvalue()

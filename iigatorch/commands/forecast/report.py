@@ -19,8 +19,7 @@ from iigatorch.core.formats import counted
 from iigatorch.evaluation.effects import alike_drivers
 from iigatorch.forecasting.findings import ended_items
 from iigatorch.forecasting.forecaster import Forecaster
-from iigatorch.forecasting.state import Blend
-from iigatorch.forecasting.totals.tables import odd_excess
+from iigatorch.forecasting.totals.tables import outlier_excess
 from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.forecast_charts import fan_chart, loss_chart
 from iigatorch.reporting.report import Report, Section
@@ -28,7 +27,18 @@ from iigatorch.reporting.report import Report, Section
 WORKBOOK = "forecast.xlsx"
 _VISIBLE_CHANGE = 0.005
 _MOST_ENDED = 2000
-_TABLES = ("forecast", "totals", "explanation", "backtest", "effects", "lifts", "outliers", "shifts", "future_drivers")
+_TABLES = (
+    "forecast",
+    "totals",
+    "explanation",
+    "backtest",
+    "models",
+    "effects",
+    "lifts",
+    "outliers",
+    "shifts",
+    "future_drivers",
+)
 FORECAST_FILES = (*(f"{name}.csv" for name in _TABLES), WORKBOOK)
 
 
@@ -55,7 +65,9 @@ def forecast_outcome(results: Results, source: str, tracking: Tracking | None = 
     curves = {steps.get(stage, stage): curve for stage, curve in median_curves(model).items()}
     figures = [loss_chart(curves)] if curves else []
     details = [sections.every_series(results)] if panel.series_names else []
-    training = [about.sentence, f"It ran on {model.device}.", *_pooled_network(state.blend)]
+    training = [about.sentence, f"It ran on {model.device}."]
+    models = model.models(accuracy.drivers_known)
+    details.append(_models_section(models))
     details.append(Section("Training", training, figures=figures, in_terminal=False, is_folded=True))
     title, doubts = f"Forecast of {panel.target_name}, from {source}", doubts_of(results)
     doubts += cut_sheets(
@@ -85,6 +97,7 @@ def forecast_outcome(results: Results, source: str, tracking: Tracking | None = 
         results.all_totals,
         parts,
         accuracy.backtest,
+        models,
         effects,
         lifts,
         model.outliers(),
@@ -115,7 +128,7 @@ def doubts_of(results: Results) -> list[str]:
         doubts.append(
             Doubt(f"The change is not like for like, because the year before lacks all or some of {names}.", share)
         )
-    columns, excess = odd_excess(results.model.state_, ledger)
+    columns, excess = outlier_excess(results.model.state_, ledger)
     total = results.totals[(), results.compared_span].iloc[0]
     if len(earlier) and (odd := excess[np.isin(columns, earlier)].sum()):
         before = total["year_before"] - odd / (len(earlier) * len(ledger.series) if panel.is_rate else 1)
@@ -145,9 +158,14 @@ def median_curves(model: Forecaster) -> dict[str, np.ndarray]:
     return {stage: np.median(curves, axis=0) for stage, curves in model.state_.fits.curves.items()}
 
 
-def _pooled_network(blend: Blend | None) -> list[str]:
-    if blend is None:
-        return []
-    known, unknown = (f"{weight:.0%}" for weight in blend.weights)
-    if_unknown = "" if known == unknown else f", or {unknown} where the drivers are not given"
-    return [f"One network was also trained on all series. By its backtests, it has a weight of {known}{if_unknown}."]
+def _models_section(models: pd.DataFrame) -> Section:
+    shown = pd.DataFrame({
+        "Model": models["model"],
+        "Weight": models["weight"].map("{:.0%}".format),
+        "MASE": [f"{mase:.3f}" if np.isfinite(mase) else "" for mase in models["mase"]],
+    })  # fmt: skip
+    text = (
+        "The forecast combines these models, with weights that they earned in the backtests. "
+        "MASE is each one's own error there, and lower is better."
+    )
+    return Section("Models", [text], [shown], in_terminal=False, is_folded=True)

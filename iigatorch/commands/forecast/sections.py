@@ -125,7 +125,7 @@ def search(results: Results) -> Section:
         history = panel[index].target[-shown_history(len(rows)) :]
         past, future = ends[index] + np.arange(-len(history), 0), ends[index] + prediction.steps[rows]
         summary = summaries.get(index, "It is left out of the totals.")
-        odd = ends[index] - panel.lengths[index] + results.model.state_.odd_places(index)
+        odd = ends[index] - panel.lengths[index] + results.model.state_.outlier_places(index)
         entries.append(Entry(panel.labels[index], summary, past, future, history, odd, numbers[rows]))
     entries.sort(key=lambda entry: -np.abs(entry.numbers[:, 0]).sum())
     fan = results.fan

@@ -6,7 +6,7 @@ import pandas as pd
 from iigatorch.commands.forecast.results import EACH, Results
 from iigatorch.commands.forecast.sections import summary_tables
 from iigatorch.commands.glossary import glossary
-from iigatorch.forecasting.fit.weigh import BACKTEST_METRICS
+from iigatorch.forecasting.combine.backtests import BACKTEST_METRICS
 from iigatorch.reporting.planning_sheets import Plan, Summary
 from iigatorch.reporting.report import Report
 from iigatorch.reporting.workbook import MOST_ROWS, PERCENT, Sheet, number_format, to_xlsx

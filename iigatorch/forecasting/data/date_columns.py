@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float
 
 from iigatorch.series.calendar import DAY, Calendar, Ordinals
@@ -28,29 +27,20 @@ class DateColumns:
     first_occasion: int = 10_000
     """Ordinary dates are written as 1224. In release 0.2.0, those of holidays count from here."""
 
-    def from_each(
-        self, calendar: Calendar, starts: set[float], periods: int, holidays: Holidays | None
-    ) -> dict[float, Columns]:
-        """The columns of so many periods from each start."""
-        first = min(starts)
-        skipped = {start: round((start - first) / calendar.step) for start in starts}
-        found = self.columns(calendar, first + calendar.step * np.arange(max(skipped.values()) + periods), holidays)
-        return {
-            start: {name: own[count : count + periods] for name, own in found.items()}
-            for start, count in skipped.items()
-        }
-
     def columns(self, calendar: Calendar, ordinals: Ordinals, holidays: Holidays | None) -> Columns:
-        moments = pd.DatetimeIndex(calendar.wall_clock(ordinals))
-        days, seconds = np.divmod(moments.to_numpy().astype("datetime64[s]").astype(np.int64), DAY)
+        days, seconds = np.divmod(calendar.wall_clock(ordinals).astype("datetime64[s]").astype(np.int64), DAY)
+        day_of_month, month_length = _place_within(days, "M")
+        day_of_year, year_length = _place_within(days, "Y")
+        month = 1 + days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) % 12
         week = holidays or Holidays()
-        weekday, date = week.weekdays(days), (100 * moments.month + moments.day).to_numpy()
-        to_new_year = (365 + moments.is_leap_year - moments.day_of_year).to_numpy()
+        weekday = week.weekdays(days)
+        date = 100 * month + 1 + day_of_month
+        to_new_year = year_length - 1 - day_of_year
         found = {
             "date": date,
             "day": seconds / DAY,
-            "month": (moments.day - 1) / moments.days_in_month,
-            "year": (moments.day_of_year - 1) / (365 + moments.is_leap_year),
+            "month": day_of_month / month_length,
+            "year": day_of_year / year_length,
             "weekday": np.eye(7)[weekday] - 1 / 7,
             "day off": np.isin(weekday, week.weekend) - len(week.weekend) / 7,
             "run-up": np.clip(1 - np.abs(to_new_year[:, None] - self.run_up) / self.run_up_days, 0, None),
@@ -79,3 +69,10 @@ class DateColumns:
             "holidays": np.column_stack([on, np.isin(days, holidays.days_off)]),
             "near holidays": np.column_stack([np.column_stack(near) * is_ordinary, *ramps]),
         }
+
+
+def _place_within(days: Days, unit: str) -> tuple[Days, Days]:
+    """Each day's place in its month (M) or year (Y), from 0, and the days that this has."""
+    spans = days.astype("datetime64[D]").astype(f"datetime64[{unit}]")
+    first, following = (start.astype("datetime64[D]").astype(np.int64) for start in (spans, spans + 1))
+    return days - first, following - first

@@ -72,6 +72,8 @@ def _known_drivers(panel: Panel, index: int, length: int, rows: _Rows | None) ->
     drivers[: len(planned)] = planned[:length]
     if rows and rows.drivers is not None:
         drivers[rows.steps[rows.steps < length], : rows.drivers.shape[1]] = rows.drivers[rows.steps < length]
+    if panel.can_be_unknown.all():
+        return drivers
     return np.where(np.isnan(drivers), _from_the_date(panel, index, length), drivers)
 
 

@@ -99,12 +99,12 @@ class Ledger:
 
     @cached_property
     def is_unknown(self) -> Bool[np.ndarray, "series columns"]:
-        return np.isnan(self._recorded) & (self.occurrences > 0)
+        return np.isnan(self.recorded) & (self.occurrences > 0)
 
     @cached_property
     def actual(self) -> Float[np.ndarray, "series columns"]:
         """With a line across unknown values, and zero outside each history."""
-        values = self._recorded.copy()
+        values = self.recorded.copy()
         for row in np.flatnonzero(np.isnan(values).any(axis=1)):
             history = values[row, self.starts[row] : self.ends[row]]
             history[:] = bridged(history) if np.isfinite(history).any() else 0.0
@@ -123,7 +123,8 @@ class Ledger:
         return found * (steps >= 0) * self.occurrences[rows][:, columns]
 
     @cached_property
-    def _recorded(self) -> Float[np.ndarray, "series columns"]:
+    def recorded(self) -> Float[np.ndarray, "series columns"]:
+        """NaN where unknown, and zero outside each history."""
         return _histories(self.panel, self.series, self.ends, 0, len(self.ordinals))
 
 

@@ -5,15 +5,14 @@
 The models see only the usual series, and their forecasts get f back.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from iigatorch.forecasting.data.anomalies import Values
 from iigatorch.forecasting.data.occasions import Table
-
-Logs = Float[np.ndarray, " periods"]
 
 
 @dataclass(frozen=True)
@@ -30,8 +29,6 @@ class Lifts:
     """0 where the effects multiply."""
     least_factor: float
     """A period with a smaller one, such as a closure, says nothing of the usual level."""
-    past: Logs = field(default_factory=lambda: np.empty(0))
-    """f in the history."""
 
     def ahead(self, table: Table, is_on: Bool[np.ndarray, " chosen"]) -> Float[np.ndarray, "4 periods"]:
         """For these z: a factor, an offset, and the deviations of the factor's logarithm and of the offset."""
@@ -41,16 +38,15 @@ class Lifts:
             return np.stack([1 + zero, self.scale * logs, zero, self.scale * error])
         return np.stack([np.exp(logs), zero, error, zero])
 
-    def removed_from(self, target: Logs) -> Logs:
-        logs = self.past[: len(target)]
+    def removed_from(self, target: Values, table: Table) -> Values:
+        logs = self.sizes @ table
         if self.scale:
             return target - self.scale * logs
         return np.where(logs < np.log(self.least_factor), np.nan, target * np.exp(-logs))
 
-    def restored(
-        self, usual: Float[np.ndarray, " some"], periods: Int[np.ndarray, " some"]
-    ) -> Float[np.ndarray, " some"]:
-        return usual + self.scale * self.past[periods] if self.scale else usual * np.exp(self.past[periods])
+    def restored(self, usual: Values, table: Table) -> Values:
+        logs = self.sizes @ table
+        return usual + self.scale * logs if self.scale else usual * np.exp(logs)
 
 
 @dataclass(frozen=True)
@@ -66,7 +62,7 @@ class AllLifts:
     """The weekdays, whether they are kept, the scale and the least factor. All are 0 for a series without lifts."""
 
     @classmethod
-    def of(cls, lifts: Sequence[Lifts | None]) -> "AllLifts | None":
+    def of(cls, lifts: Collection[Lifts | None]) -> "AllLifts | None":
         present, constants = {place: own for place, own in enumerate(lifts) if own}, np.zeros((len(lifts), 10))
         if not present:
             return None

@@ -10,11 +10,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from iigatorch.features.encoding import Encoding
+from iigatorch.forecasting.data.anomalies import Values
 from iigatorch.forecasting.data.feasts import Window
-from iigatorch.forecasting.data.lifts import Lifts
 from iigatorch.forecasting.data.occasions import Occasions
-from iigatorch.forecasting.data.shared import Shared
-from iigatorch.forecasting.data.upsets import NO_UPSETS, Upsets, Values
 from iigatorch.series.calendar import Calendar, Ordinals
 from iigatorch.series.keys import Key, label_of
 from iigatorch.series.request import Aggregate, Frequency
@@ -29,52 +27,8 @@ class Series:
     """The drivers of the trailing rows without a target; NaN where unknown."""
     start: float
     """The ordinal of its first period."""
-    place: int | None = None
-    """In the panel, for a series that is one of the table's."""
-    shared: Shared | None = None
-    upsets: Upsets = NO_UPSETS
-    uncleaned: Values | None = None
-    """The target before its upsets and lifts were taken out, if they have been."""
-    lifts: Lifts | None = None
-    keeps_weekdays: bool = False
-    """See `Lifts`. It still holds once they are taken out."""
-
-    @classmethod
-    def alone(cls, target: Values, start: float) -> "Series":
-        return cls(target, np.empty((len(target), 0)), np.empty((0, 0)), start)
-
-    @property
-    def recorded(self) -> Values:
-        """The target as the table has it."""
-        return self.target if self.uncleaned is None else self.uncleaned
-
-    @property
-    def drivers_and_next(self) -> Float[np.ndarray, "periods_and_next drivers"]:
-        """With the plan's first row, if there is one. It says whether a promotion follows the last period."""
-        return np.vstack([self.drivers, np.nan_to_num(self.planned[:1])])
-
-    def cleaned(self) -> "Series":
-        """As a model is to see it."""
-        return replace(self, target=self.upsets.removed_from(self.usual().target), uncleaned=self.target)
-
-    def usual(self) -> "Series":
-        """As it would have been without its occasions."""
-        return replace(self, target=self.lifts.removed_from(self.target), lifts=None) if self.lifts else self
-
-    def with_lifts(self, lifts: Lifts | None, occasions: Occasions, calendar: Calendar) -> "Series":
-        if lifts is None or self.place is None:
-            return self.having(None)
-        past = lifts.sizes @ occasions.table(calendar, self.place, self.start, self.drivers_and_next, lifts.columns)
-        return self.having(replace(lifts, past=past))
-
-    def having(self, lifts: Lifts | None) -> "Series":
-        """Lifts whose `past` is known."""
-        return replace(self, lifts=lifts, keeps_weekdays=bool(lifts and lifts.keeps_weekdays))
-
-    def until(self, end: int) -> "Series":
-        """As it was after so many periods, with the drivers that came true as its plan."""
-        past = self.target[:end], self.drivers[:end]
-        return Series(*past, self.drivers[end:], self.start, self.place, keeps_weekdays=self.keeps_weekdays)
+    place: int
+    """In the panel."""
 
 
 @dataclass(frozen=True)
@@ -135,7 +89,7 @@ class Panel:
         """Of a usual period, with all series together. It is never zero."""
         return max(sum(float(np.nanmean(np.abs(series.target))) for series in self), np.finfo(float).tiny)
 
-    @property
+    @cached_property
     def first_ordinal(self) -> float:
         return float((self.next_ordinals - self.calendar.step * self.lengths).min())
 

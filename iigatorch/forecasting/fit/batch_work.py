@@ -2,46 +2,35 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable
+from dataclasses import fields
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
 
 from iigatorch.core.errors import warn
 from iigatorch.core.monitor import Monitor, Tensors, prefixed
 from iigatorch.core.workers import run_all_in_processes
-from iigatorch.forecasting.fit.cases import Case, Plan
-from iigatorch.forecasting.fit.weigh import Evidence
+from iigatorch.forecasting.data.folds import Folds
+from iigatorch.forecasting.fit.batch import Backtests, BatchResult, Real
+from iigatorch.forecasting.fit.plan import Plan
 from iigatorch.forecasting.models.batches import batches
 from iigatorch.forecasting.models.states import combined, mapped, stacked
-from iigatorch.forecasting.schema import BACKTESTS
-from iigatorch.persistence.schema import Array, Arrays, ByName, Record
-
-
-@dataclass(frozen=True)
-class BatchResult:
-    state: Any
-    effects: Float[np.ndarray, "series drivers 3"]
-    curves: dict[str, np.ndarray]
-    are_skewed: Bool[np.ndarray, " series"]
-    evidence: Evidence
+from iigatorch.persistence.schema import Array, Arrays, ByName, Record, Schema
 
 
 def in_batches(
-    work: Callable[[Sequence[Case], Plan], BatchResult],
-    cases: Sequence[Case],
+    work: Callable[[Folds, Plan], BatchResult],
+    folds: Folds,
     plan: Plan,
     ray_address: str | None,
     monitor: Monitor,
 ) -> BatchResult:
     """All the results, in the order of the series. Each snapshot holds the batches since the one before."""
-    lengths, drivers = [len(case.series.target) for case in cases], len(plan.can_be_unknown)
-    places = batches(
-        plan.model, lengths, drivers, 1 + plan.training.settings.backtests, plan.context.rules.batch_elements
-    )
+    # A backtest costs about half as much as a real forecast.
+    histories_each = 1 + (plan.training.settings.backtests + 1) // 2
+    most_elements = plan.context.rules.batch_elements
+    places = batches(plan.model, folds.lengths.tolist(), len(plan.can_be_unknown), histories_each, most_elements)
     schema, layout = _schema(plan), _layout(plan, places)
     results = _restored(monitor.begin("batches", len(places)) or {}, schema, layout)
     kept = len(results)
@@ -55,7 +44,7 @@ def in_batches(
             for name, value in _stored(results[place], place, schema, layout).items()
         }
 
-    calls = [([cases[place] for place in batch], plan) for batch in places[len(results) :]]
+    calls = [(folds.take(batch), plan) for batch in places[len(results) :]]
     monitor.advance(len(results), snapshot)
     for result in run_all_in_processes(work, calls, ray_address, plan.context.device.type == "cuda"):
         results.append(result)
@@ -68,23 +57,19 @@ def in_batches(
 
 def _schema(plan: Plan) -> Record:
     rows = Array("rows ...")
-    names = ("corrections", "actual", "origins", "scales", "are_means", "are_rounded")
-    evidence = Record(Evidence, results=BACKTESTS, **dict.fromkeys(names, rows))
-    return Record(
-        BatchResult,
-        state=plan.model.state_schema,
-        effects=rows,
-        curves=ByName(rows),
-        are_skewed=rows,
-        evidence=evidence,
-    )
+
+    def of_arrays(kind: type, **special: Schema) -> Record:
+        return Record(kind, **{field.name: special.get(field.name, rows) for field in fields(kind)})
+
+    real = of_arrays(Real, state=plan.model.state_schema, curves=ByName(rows), points=ByName(rows))
+    return Record(BatchResult, real=real, backtests=of_arrays(Backtests, points=ByName(rows)))
 
 
 def _layout(plan: Plan, places: list[list[int]]) -> bytes:
     """A digest of what gives a stored batch its meaning, and what another release might change."""
     kind = type(plan.model)
     model = Record.of(kind, **kind.field_schemas).write(plan.model, {}, "")
-    parts = [field.name for kind in (BatchResult, Evidence) for field in fields(kind)]
+    parts = [field.name for kind in (Real, Backtests) for field in fields(kind)]
     return hashlib.sha256(json.dumps([model, places, plan.network is None, parts]).encode()).digest()
 
 

@@ -1,62 +1,100 @@
 """Fitting a panel, from top to bottom."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from iigatorch.core.devices import limited_threads
 from iigatorch.core.monitor import Monitor
+from iigatorch.forecasting.combine.weights import SIBLINGS
+from iigatorch.forecasting.data.anomalies import AllAnomalies
+from iigatorch.forecasting.data.folds import Folds
+from iigatorch.forecasting.data.ledger import subtotals_of
 from iigatorch.forecasting.data.lifts import AllLifts
 from iigatorch.forecasting.data.panel import Panel
-from iigatorch.forecasting.data.shared import Pooling
-from iigatorch.forecasting.data.upsets import AllUpsets
-from iigatorch.forecasting.fit.backtest import backtest
-from iigatorch.forecasting.fit.batch_work import BatchResult, in_batches
-from iigatorch.forecasting.fit.cases import Case, Plan, cases_of
-from iigatorch.forecasting.fit.clean import clean, without_upsets
-from iigatorch.forecasting.fit.lift import lift
-from iigatorch.forecasting.fit.pool import pool
-from iigatorch.forecasting.fit.share import pooled_networks, share
-from iigatorch.forecasting.fit.train import train
-from iigatorch.forecasting.fit.weigh import evidence_of, weigh
-from iigatorch.forecasting.models.base import Model
-from iigatorch.forecasting.state import Blend, SeriesFits
-
-
-class Fitted(NamedTuple):
-    model: Model
-    fits: SeriesFits
-    upsets: AllUpsets
-    pooling: Pooling | None
-    blend: Blend | None
-    lifts: AllLifts | None
+from iigatorch.forecasting.data.siblings import Pooling
+from iigatorch.forecasting.fit.adjusting import with_anomalies, with_lifts
+from iigatorch.forecasting.fit.batch import fit_batch
+from iigatorch.forecasting.fit.batch_work import in_batches
+from iigatorch.forecasting.fit.combining import Combination
+from iigatorch.forecasting.fit.effects import combined_effects
+from iigatorch.forecasting.fit.plan import Plan, learnt_models
+from iigatorch.forecasting.fit.reconcile import Reconciler, ledger_to_reconcile
+from iigatorch.forecasting.models.pooled.fit import fit_networks
+from iigatorch.forecasting.models.pooled.scope import suits_the_pooled_network
+from iigatorch.forecasting.models.siblings.fit import fit_siblings
+from iigatorch.forecasting.state import ForecastState, SeriesFits
+from iigatorch.search.base import Algorithm
 
 
 @torch.no_grad()
-def fit_panel(panel: Panel, plan: Plan, ray_address: str | None, monitor: Monitor) -> Fitted:
-    cases = clean(lift(cases_of(panel, plan), plan), plan, monitor)
-    # On one thread, like the batches, so that no last bit depends on the machine's cores.
-    with limited_threads(1):
-        cases = share(cases, plan)
-        cases = pool(cases, plan)
-        plan, network = pooled_networks(panel, cases, replace(plan, model=cases[0].model))
-    found = in_batches(fit_batch, cases, plan, ray_address, monitor)
-    results, weights = weigh(found.evidence, plan)
-    return Fitted(
+def fit_panel(
+    panel: Panel,
+    plan: Plan,
+    optimizer: str | Algorithm,
+    fit_total: Callable[[Panel], ForecastState],
+    ray_address: str | None,
+    monitor: Monitor,
+) -> ForecastState:
+    """`optimizer` is the search as the user gave it."""
+    settings, rules = plan.training.settings, plan.context.rules
+    monitor.begin("origins", 0)
+    subtotals = subtotals_of(panel, rules.ledger)
+    ledger = ledger_to_reconcile(panel, plan, subtotals)
+    # A total needs a longer forecast of a series that ends before the others.
+    reach = max(plan.horizon, len(ledger.ordinals) - ledger.ends.min() if ledger else 0)
+    folds = Folds.of(panel, np.arange(len(panel)), plan.horizon, settings.backtests, reach)
+    folds = with_lifts(folds, plan, monitor)
+    folds = with_anomalies(folds, plan, monitor)
+    monitor.begin("pooling", 0)
+    folds, plan = _learnt_across_series(panel, folds, plan)
+    found = in_batches(fit_batch, folds, plan, ray_address, monitor)
+
+    monitor.begin("combining", 0)
+    combination = Combination(folds, found)
+    reconciliation = Reconciler(ledger, folds, plan, fit_total).join(combination) if ledger else None
+    pooling = Pooling.of(folds.siblings[:, -1], panel.extents)
+    sibling_weights = pooling.weights(combination.weights[SIBLINGS][0]) if pooling else np.zeros(len(panel))
+    fits = SeriesFits(
+        found.real.state,
+        combined_effects(found.real.effects, sibling_weights),
+        found.real.curves,
+        combination.results(settings.limits),
+        found.real.are_skewed,
+    )
+    return ForecastState(
+        settings,
+        optimizer,
+        plan.training.seed,
+        plan.horizon,
+        rules,
+        panel,
         plan.model,
-        SeriesFits(found.state, found.effects, found.curves, results, found.are_skewed),
-        AllUpsets.of([case.series.upsets for case in cases]),
-        Pooling.of([case.series.shared for case in cases], panel.extents),
-        Blend(network, weights) if network else None,
-        AllLifts.of([case.series.lifts for case in cases]),
+        fits,
+        AllAnomalies.of(folds.anomalies[:, -1]),
+        pooling,
+        plan.network,
+        AllLifts.of(folds.lifts[:, -1]),
+        subtotals,
+        reconciliation,
+        combination.weights,
+        combination.mase,
     )
 
 
-@torch.no_grad()
-def fit_batch(cases: Sequence[Case], plan: Plan) -> BatchResult:
-    cases = without_upsets(cases)
-    state, effects, curves, are_skewed = train(cases, plan)
-    outcomes = backtest(cases, plan)
-    return BatchResult(state, effects, curves, are_skewed, evidence_of(outcomes, plan))
+@limited_threads(1)
+def _learnt_across_series(panel: Panel, folds: Folds, plan: Plan) -> tuple[Folds, Plan]:
+    """On one thread, like the batches, so that no last bit depends on the machine's cores."""
+    context, training = plan.context, plan.training
+    model, earlier_models = learnt_models(folds, plan.model, context, training)
+    plan = replace(plan, model=model, earlier_models=earlier_models)
+    if training.settings.pool and len(folds) > 1:
+        folds = replace(folds, siblings=fit_siblings(folds, plan.model_at, context))
+        plan = replace(plan, has_siblings=any(folds.siblings.flat))
+    # Without backtests the pooled network could earn no weight.
+    if earlier_models and suits_the_pooled_network(panel, training.settings):
+        earlier_network, network = fit_networks(context, folds, plan.horizon, training.seed) or (None, None)
+        plan = replace(plan, network=network, earlier_network=earlier_network)
+    return folds, plan

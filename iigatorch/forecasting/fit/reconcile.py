@@ -6,58 +6,172 @@ Hyndman, 2019) gives
 
     fᵢ ← fᵢ + w·(d − Σf)·cᵢ/Σc,        cᵢ = Σⱼ Cov(eᵢ, eⱼ) = sᵢ·(ρ·Σs + (1 − ρ)·sᵢ)
 
-where w weighs the two forecasts of the total, sᵢ is the deviation of a series' error, and ρ the errors' mean
-correlation in the backtests. So a small series is left alone unless it errs with the others.
+where sᵢ is the deviation of a series' error, and ρ the mean correlation of the series' recent changes. So a small
+series is left alone unless it moves with the others. The same is done at each backtest's origin, and w is the weight
+that the direct forecast earns there on the total's errors.
 
-The moves are worked out once and kept as factors, so a series' forecast does not depend on which others are asked for.
+The total knows no drivers, so it is set against the series' forecasts without theirs. The moves are kept as factors,
+which then serve any plan, and any choice of series.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from statistics import mode
 
 import numpy as np
-import torch
+import pandas as pd
 from jaxtyping import Float
 
-from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.features.encoding import Encoding
+from iigatorch.forecasting.combine.backtests import mase_scales
+from iigatorch.forecasting.combine.weights import TOTAL, Outcomes
+from iigatorch.forecasting.data.folds import Folds
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.data.panel import Panel
-from iigatorch.forecasting.predict.distribution import Distribution, by_batch
-from iigatorch.forecasting.settings import ForecastSettings
+from iigatorch.forecasting.fit.combining import Combination
+from iigatorch.forecasting.fit.plan import Plan
+from iigatorch.forecasting.predict.distribution import Distribution
 from iigatorch.forecasting.state import ForecastState, Reconciliation
-from iigatorch.forecasting.totals.dependence import factor_loadings
-from iigatorch.forecasting.totals.tables import odd_excess, total_history
 
-# w. On the benchmarks' tables the direct forecast was usually the better one.
-_DIRECT_WEIGHT = 0.75
+ByStep = Float[np.ndarray, "series steps"]
 # No series is moved by more than this factor.
 _LARGEST_FACTOR = 2.0
-# If a launch, a shift or odd periods have lately changed the total by this share, only the series' forecasts know why.
+# If a launch, a shift or outliers have lately changed the total by this share, only the series' forecasts know why.
 _MOST_CHANGE = 0.05
+# A backtest says little of the sum if series with a larger share of it have none from that origin.
+_MOST_MISSING = 0.25
 _FEWEST_PERIODS = 12
+_CORRELATED_PERIODS = 36
 
 
-def reconciled(
-    state: ForecastState, fit: Callable[[Panel], ForecastState], device: torch.device, monitor: Monitor
-) -> ForecastState:
-    panel = state.panel
-    if not _has_a_total(panel, state.settings):
-        return state
-    ledger = state.ledger(None, state.horizon, say=lambda message: None)
-    history = total_history(ledger)[ledger.starts.min() :]
-    if len(ledger.series) < 2 or np.isfinite(history).sum() < _FEWEST_PERIODS or not _is_like_for_like(state, ledger):
-        return state
-    total = fit(_total_panel(ledger, history))
-    (direct,), _ = _forecasts(total, total.ledger(None, None), device, UNWATCHED)
-    points, deviations = _forecasts(state, ledger, device, monitor)
-    loadings = factor_loadings(state, ledger, drivers_known=True)
-    moves = _DIRECT_WEIGHT * (direct - points.sum(axis=0)) * shares(deviations * (points > 0), _correlation(loadings))
-    factors = np.ones((len(panel), points.shape[1]), dtype=np.float32)
-    factors[ledger.series] = 1 + np.divide(moves, points, out=np.zeros_like(moves), where=points > 0)
-    first = float(ledger.ordinals[ledger.ends.min()])
-    found = Reconciliation(total, ledger.series, first, factors.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
-    return replace(state, reconciliation=found)
+def ledger_to_reconcile(panel: Panel, plan: Plan, subtotals: Float[np.ndarray, "pairs 3"]) -> Ledger | None:
+    """The series whose sum is forecast too, if any is.
+
+    Medians and rates do not add up, and a sum does not know its parts' limits or their own occasions.
+    """
+    settings = plan.training.settings
+    is_wanted = len(panel) > 1 and settings.pool and settings.backtests and settings.point != "median"
+    adds_up = not panel.is_rate and settings.limits == (-np.inf, np.inf) and not panel.occasions.differ_by_series
+    if not (is_wanted and adds_up):
+        return None
+    sums = set(subtotals[:, 0].tolist())
+    ledger = Ledger.of(panel, None, plan.horizon, plan.horizon, plan.context.rules.ledger, sums, lambda message: None)
+    return ledger if len(ledger.series) > 1 and ledger.ends.min() - ledger.starts.min() >= _FEWEST_PERIODS else None
+
+
+class Reconciler:
+    def __init__(self, ledger: Ledger, folds: Folds, plan: Plan, fit: Callable[[Panel], ForecastState]) -> None:
+        self._ledger, self._folds, self._plan, self._fit = ledger, folds.take(ledger.series), plan, fit
+        # A line across a gap would reach past an origin, so each gap has the value before it.
+        self._values = pd.DataFrame(ledger.recorded.T).ffill().fillna(0.0).to_numpy().T * ledger.occurrences
+        has_value = (ledger.occurrences * ~ledger.is_unknown).any(axis=0)
+        self._first, self._end = ledger.starts.min(), ledger.ends.min()
+        self._history = np.where(has_value, self._values.sum(axis=0), np.nan)[self._first : self._end]
+
+    def join(self, combination: Combination) -> Reconciliation | None:
+        """Adds the reconciled forecasts to the combination. None if the real ones are left as they are."""
+        if np.isfinite(self._history).sum() < _FEWEST_PERIODS:
+            return None
+        ledger, found = self._ledger, combination.found
+        total = self._fit(_total_panel(ledger, self._history))
+        self._backtest(total, combination)
+
+        columns = np.arange(self._end, len(ledger.ordinals))
+        direct = Distribution.of(total, self._plan.context, total.ledger(None, None).requests).point[0]
+        series = ledger.series.tolist()
+        # A period that a series has already had counts with its value, and without a deviation.
+        points = ledger.aligned(series, combination.real[series], columns) + self._values[:, columns]
+        deviations = ledger.aligned(series, found.real.deviations[series], columns)
+        if not self._is_like_for_like(self._end, np.full(len(series), -1)):
+            return None
+        factors = np.ones((len(ledger.panel), len(columns)), dtype=np.float32)
+        factors[series] = self._factors(self._end, direct, points, deviations)
+        return Reconciliation(total, ledger.series, float(ledger.ordinals[self._end]), factors)
+
+    def _backtest(self, total: ForecastState, combination: Combination) -> None:
+        ledger, of_total, tests = self._ledger, total.fits.backtests, combination.found.backtests
+        reconciled = np.full_like(combination.backtests, np.nan)
+        count, ahead = of_total.count[0], reconciled.shape[3]
+        # The sums of what came true, of the forecasts and of the reconciled forecasts.
+        sums = np.full((3, 1, reconciled.shape[1], count, ahead), np.nan)
+        # The total ends with the first of its series, and its origins are as much earlier than most of theirs.
+        lag = mode(ledger.ends.tolist()) - self._end
+        origins = self._end + lag - of_total.periods_back[0, :count]
+        for backtest, origin in enumerate(origins.tolist()):
+            direct = of_total.forecasts[0, 0, backtest, lag:][:ahead]
+            is_there = self._folds.origins[:, :-1] == origin
+            if not (len(direct) and is_there.any()):
+                continue
+            columns = np.where(is_there.any(axis=1), is_there.argmax(axis=1), -1)
+            steps, is_tested = slice(len(direct)), (columns >= 0)[:, None]
+            occurrences = ledger.occurrences[:, origin : origin + len(direct)]
+            forecasts = np.where(is_tested[:, None], combination.backtests[ledger.series, :, columns, steps], np.nan)
+            levels = self._levels(origin)[:, None] * occurrences
+            is_missing = np.isnan(forecasts[:, -1])
+            if (levels * is_missing).sum() > _MOST_MISSING * levels.sum() or not self._is_like_for_like(
+                origin, columns
+            ):
+                continue
+            points = np.where(is_missing, levels, forecasts[:, -1] * occurrences)
+            deviations = np.where(is_missing, 0.0, tests.deviations[ledger.series, columns, steps])
+            moved = forecasts * self._factors(origin, direct, points, deviations)[:, None]
+            tested = np.flatnonzero(is_tested)
+            reconciled[ledger.series[tested], :, columns[tested], steps] = moved[tested]
+            actual = np.where(is_missing, np.nan, tests.actual[ledger.series, columns, steps])[:, None]
+            parts = np.stack(np.broadcast_arrays(actual, forecasts, moved))
+            sums[:, 0, :, backtest, steps] = parts.sum(axis=1, where=np.isfinite(actual))
+        lengths = origins - lag - self._first
+        pasts = np.where(np.arange(len(self._history)) < lengths[:, None], self._history, np.nan)
+        scales = mase_scales(pasts, lengths, total.model.season_length)
+        outcomes = Outcomes(sums[0, :, 0], origins[None], scales[None], np.zeros((1, count), dtype=bool))
+        combination.join(TOTAL, reconciled, (outcomes, sums[1], sums[2]))
+
+    def _factors(self, origin: int, direct: Float[np.ndarray, " steps"], points: ByStep, deviations: ByStep) -> ByStep:
+        """On each forecast, for w = 1."""
+        moves = (direct - points.sum(axis=0)) * shares(deviations * (points > 0), self._correlation(origin))
+        factors = 1 + np.divide(moves, points, out=np.zeros_like(moves), where=points > 0)
+        return factors.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+
+    def _correlation(self, origin: int) -> float:
+        """The mean of any two series', and at least 0. The changes are over a season, in a history that has two."""
+        season = self._plan.model.season_length
+        lag = season if origin - self._first >= 2 * season else 1
+        recent = self._values[:, max(self._first, origin - lag - _CORRELATED_PERIODS) : origin]
+        changes = recent[:, lag:] - recent[:, :-lag]
+        changes -= changes.mean(axis=1, keepdims=True)
+        units = changes / np.linalg.norm(changes, axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
+        pairs = np.square(units.sum(axis=0)).sum() - np.square(units).sum()
+        return max(0.0, float(pairs) / (len(units) * (len(units) - 1)))
+
+    def _since(self, origin: int) -> int:
+        """Lately means the last season, or as far back as the horizon reaches ahead."""
+        return max(0, origin - max(self._plan.horizon, self._plan.model.season_length))
+
+    def _levels(self, origin: int) -> Float[np.ndarray, " series"]:
+        lately = slice(self._since(origin), origin)
+        return self._values[:, lately].sum(axis=1) / self._ledger.occurrences[:, lately].sum(axis=1).clip(min=1)
+
+    def _is_like_for_like(self, origin: int, columns: np.ndarray) -> bool:
+        """`columns` are those of each series' fold there, or −1 for the last. A common shift is the total's too."""
+        ledger, folds, since = self._ledger, self._folds, self._since(origin)
+        # A sum of mixed signs has no shares.
+        if (self._values[:, :origin] < 0).any():
+            return False
+        levels = self._levels(origin)
+        changes = np.bincount(ledger.starts, levels, len(ledger.ordinals))
+        excess = 0.0
+        for row, anomalies in enumerate(folds.anomalies[np.arange(len(folds)), columns]):
+            if anomalies and (origin == self._end or columns[row] >= 0):
+                target = folds.series[row].target[: folds.ends[row, columns[row]]]
+                for shift in (shift for shift in anomalies.shifts if shift.is_notable and not shift.is_common):
+                    changes[ledger.starts[row] + shift.start] += shift.size(target) * (-1 if shift.is_fall else 1)
+                outliers = anomalies.discounted(target)
+                excess += np.nansum(
+                    (target[outliers.places] - outliers.expected)[ledger.starts[row] + outliers.places >= since]
+                )
+        return bool(
+            (np.abs(np.r_[changes[since + 1 :], excess / (origin - since)]) < _MOST_CHANGE * levels.sum()).all()
+        )
 
 
 def shares(deviations: Float[np.ndarray, "series periods"], correlation: float) -> Float[np.ndarray, "series periods"]:
@@ -67,46 +181,17 @@ def shares(deviations: Float[np.ndarray, "series periods"], correlation: float) 
     return covariances / covariances.sum(axis=0).clip(min=np.finfo(float).tiny)
 
 
-def _correlation(loadings: Float[np.ndarray, "series factors"]) -> float:
-    """The mean of B·Bᵀ off its diagonal, and at least 0."""
-    pairs = np.square(loadings.sum(axis=0)).sum() - np.square(loadings).sum()
-    return max(0.0, float(pairs) / (len(loadings) * (len(loadings) - 1)))
-
-
-def _has_a_total(panel: Panel, settings: ForecastSettings) -> bool:
-    """Medians and rates do not add up, and a sum of mixed signs has no shares. A sum does not know its parts' limits,
-    occasions or drivers, and given their mean drivers it did more harm than good."""
-    is_wanted = len(panel) > 1 and settings.pool and settings.backtests and settings.point != "median"
-    is_plain = not panel.is_rate and settings.limits == (-np.inf, np.inf) and not panel.can_be_unknown.any()
-    is_plain &= not panel.occasions.differ_by_series
-    return bool(is_wanted and is_plain and not (panel.values[:, 0] < 0).any())
-
-
-def _is_like_for_like(state: ForecastState, ledger: Ledger) -> bool:
-    """Over the last season, or as far back as the horizon reaches ahead. A shared shift is the total's too."""
-    panel, end = state.panel, ledger.ends.min()
-    since = max(0, end - max(state.horizon, state.model.season_length))
-    recent, counts = ledger.actual[:, since:end].sum(axis=1), ledger.occurrences[:, since:end].sum(axis=1)
-    levels = recent / counts.clip(min=1)
-    changes = np.bincount(ledger.starts, levels, len(ledger.ordinals))
-    start_of = dict(zip(ledger.series.tolist(), ledger.starts.tolist(), strict=True))
-    for index, shift in state.upsets.all_shifts():
-        if index in start_of and shift.is_notable and not shift.is_shared:
-            changes[start_of[index] + shift.start] += shift.size(panel[index].target) * (-1 if shift.is_fall else 1)
-    columns, excess = odd_excess(state, ledger)
-    discounted = excess[columns >= since].sum() / (end - since)
-    return bool((np.abs(np.r_[changes[since + 1 :], discounted]) < _MOST_CHANGE * levels.sum()).all())
-
-
 def _total_panel(ledger: Ledger, history: Float[np.ndarray, " periods"]) -> Panel:
     """One series, whose plan runs to the ledger's end."""
     panel, ordinals = ledger.panel, ledger.ordinals[ledger.starts.min() :]
     target = np.r_[history, np.full(len(ordinals) - len(history), np.nan)]
+    columns = tuple(column for column in panel.occasions.columns if column.kind != "promotion")
     return replace(
         panel,
         series_names=(),
         encoding=Encoding(()),
         derived={},
+        occasions=replace(panel.occasions, columns=columns, promotions=()),
         keys=((),),
         is_named_total=np.zeros(1, dtype=bool),
         values=target[:, None],
@@ -115,21 +200,3 @@ def _total_panel(ledger: Ledger, history: Float[np.ndarray, " periods"]) -> Pane
         closed=None,
         failures={},
     )
-
-
-def _forecasts(
-    state: ForecastState, ledger: Ledger, device: torch.device, monitor: Monitor
-) -> Float[np.ndarray, "2 series future"]:
-    """The forecasts and their deviations, in the ledger's columns from its earliest end on.
-
-    A period that a series has already had counts with its value, and without a deviation.
-    """
-    future = np.arange(ledger.ends.min(), len(ledger.ordinals))
-    found = np.stack([ledger.actual[:, future], np.zeros((len(ledger.series), len(future)))])
-
-    def take(batch: Distribution) -> None:
-        series, own = list(batch.requests), np.stack([batch.point, batch.deviation])
-        found[:, np.searchsorted(ledger.series, series)] += ledger.aligned(series, own, future)
-
-    list(by_batch(take, state, state.context(device), ledger.requests, monitor, "reconciling"))
-    return found

@@ -1,9 +1,9 @@
-"""The one shape of every forecast model. docs/adding-a-model.md has an example."""
+"""The one shape of every per-series model. docs/adding-a-model.md has an example."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import ClassVar, Generic, NamedTuple, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,20 +11,19 @@ from jaxtyping import Float
 from torch import Tensor
 
 from iigatorch.core.monitor import Tensors
-from iigatorch.forecasting.data.occasions import Occasions
-from iigatorch.forecasting.data.panel import Panel, Series, Values
-from iigatorch.forecasting.models.forecasts import USUAL, Forecasts, FutureDrivers, Query
-from iigatorch.forecasting.models.histories import Histories
-from iigatorch.forecasting.models.odd_periods import Proposal
+from iigatorch.forecasting.adjust.confirmation import Proposal
+from iigatorch.forecasting.adjust.detection import proposals_from
+from iigatorch.forecasting.adjust.residual import Residual
+from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.windows import Windows
+from iigatorch.forecasting.models.forecasts import USUAL, Forecasts, Query, Scenario
+from iigatorch.forecasting.models.histories import Calendars, Histories
 from iigatorch.forecasting.models.states import State
 from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.persistence.schema import Array, ByName, Field, Schema
 from iigatorch.search.base import Algorithm
-from iigatorch.series.calendar import Calendar
-from iigatorch.series.holidays import Holidays
 
-CalendarInputs = dict[str, Float[np.ndarray, "periods columns"]]
 Effects = Float[Tensor, "histories drivers 3"]
 """A typical change of each driver, its effect on the target, and the effect's deviation."""
 LearntPriors = Sequence[np.ndarray | None]
@@ -35,16 +34,9 @@ LearntPriors = Sequence[np.ndarray | None]
 class Context:
     """Where a model runs, and what is asked of it."""
 
-    calendar: Calendar
-    occasions: Occasions
     rules: Rules
     device: torch.device
     query: Query = USUAL
-
-    def holidays_of(self, series: Series) -> Holidays | None:
-        """Those that change its weekdays."""
-        holidays = self.occasions.holidays_of(series.place)
-        return holidays.week_alone if holidays and series.keeps_weekdays else holidays
 
 
 class Training(NamedTuple):
@@ -72,7 +64,7 @@ class Description(NamedTuple):
 class Model(ABC, Generic[State]):
     """Its fields are all that a forecast needs besides a fitted state, constants included, and all are saved.
 
-    A state is a dataclass or dict of tensors, each with one row for each history.
+    A state is a dataclass or dict of tensors, each with one row for each window.
     """
 
     season_length: int
@@ -98,55 +90,52 @@ class Model(ABC, Generic[State]):
     def for_panel(cls, panel: Panel, settings: ForecastSettings) -> Self: ...
 
     @abstractmethod
-    def fit(self, context: Context, series: Sequence[Series], training: Training) -> tuple[State, Tensors]:
-        """The state, and by stage the loss curves: [runs, steps], series after series, and NaN after a run's end."""
+    def fit(self, context: Context, windows: Windows, training: Training) -> tuple[State, Tensors]:
+        """The state, and by stage the loss curves: [windows, runs, steps], with NaN after a run's end.
+
+        A window's row may depend on the earlier windows of its series, and never on a later one.
+        """
 
     @abstractmethod
-    def forecast(
-        self, histories: Histories, state: State, drivers: FutureDrivers, deviation: FutureDrivers | None, query: Query
-    ) -> Forecasts:
-        """`deviation` is that of the drivers, where some were forecast."""
+    def predict(self, state: Any, histories: Histories, scenario: Scenario) -> Forecasts:
+        """`state` is what `conditioned` gave."""
 
     @abstractmethod
-    def forecast_alone(
+    def predict_untrained(
         self, histories: Histories, horizon: int, query: Query, priors: LearntPriors | None = None
     ) -> Forecasts:
-        """From each history's own past, with no training: for unknown drivers, and for what pooling leaves."""
+        """From each history's own past alone: for unknown drivers, and for what the siblings leave unexplained."""
 
-    def forecast_without_drivers(self, histories: Histories, horizon: int, query: Query) -> Forecasts | None:
-        """A second opinion where all drivers are unknown, from a model whose coefficients may be loose."""
+    def predict_without_drivers(self, histories: Histories, horizon: int, query: Query) -> Forecasts | None:
+        """Further members where all drivers are unknown, from a model whose coefficients may be loose."""
         return None
 
-    def as_of(self, pasts: Iterable[Series]) -> Self:
-        """The model of the backtests from one origin, given the panel until then. It must have forgotten whatever
-        `for_panel` took from later values. Origins that get the same object are fitted together."""
+    def for_backtests(self, table: Windows) -> Self:
+        """The model of the backtests that follow the end of this table. It must have forgotten whatever `for_panel`
+        took from later values."""
         return self
 
-    def shared(self, context: Context, series: Sequence[Series], training: Training) -> Self:
-        """The model with what it learns once from all these series, to fit each of them sooner."""
+    def learnt_from(self, context: Context, table: Windows, training: Training) -> Self:
+        """The model with what it learns once from a sample of the table, to fit each series sooner."""
         return self
 
-    def fit_backtests(self, context: Context, pasts: Sequence[Sequence[Series]], training: Training) -> State:
-        """Of each series' pasts, which come latest first. No row may depend on a later past."""
-        return self.fit(context, [past for own in pasts for past in own], training)[0]
-
-    def conditioned(self, context: Context, series: Sequence[Series], state: State) -> State:
+    def conditioned(self, state: State, histories: Histories) -> Any:
         """The state with the work on the histories done, for several forecasts from them."""
         return state
 
-    def calendar_inputs(self, context: Context, series: Sequence[Series], periods: int) -> list[CalendarInputs]:
-        """For each series, from its start. Series that are given the same object share its memory."""
-        return [{}] * len(series)
-
-    def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Proposal]:
-        """For each history, its odd periods and the shifts in its level."""
-        return [Proposal(np.full(len(one.target), np.nan)) for one in series]
-
-    def learn_prior(self, context: Context, targets: Sequence[Values]) -> Float[np.ndarray, "rows columns"] | None:
-        """What the series of a pool have in common, for `forecast_alone`."""
+    def calendar_inputs(self, context: Context, windows: Windows, periods: int) -> Calendars | None:
+        """What the dates say of so many periods from each window's start."""
         return None
 
-    def effects(self, histories: Histories, state: State) -> Effects:
+    def propose_anomalies(self, context: Context, windows: Windows, residual: Residual) -> dict[int, Proposal]:
+        """By row, for the windows that have outliers or level shifts."""
+        return proposals_from(windows, residual, windows.calendar.periods_per_year(self.season_length))
+
+    def learn_prior(self, histories: Histories) -> Float[np.ndarray, "rows columns"] | None:
+        """What the series of a pool have in common, for `predict_untrained`."""
+        return None
+
+    def effects(self, state: Any, histories: Histories) -> Effects:
         return torch.nn.functional.pad(histories.typical_change.mT, (0, 2))
 
     def cost(self, periods: int, drivers: int) -> Cost:
@@ -156,18 +145,10 @@ class Model(ABC, Generic[State]):
         """`search` names the optimizer."""
         return Description(f"One row is a {panel.calendar.name}.")
 
-    def histories(self, context: Context, series: Sequence[Series], horizon: int = 0) -> Histories:
-        """The series as tensors, with calendar inputs that reach `horizon` periods past the longest."""
-        series = [_long_enough(one, context) for one in series]
-        calendars = self.calendar_inputs(context, series, max(len(one.target) for one in series) + horizon)
-        return Histories.of([one.target for one in series], [one.drivers for one in series], context.device, calendars)
-
-
-def _long_enough(series: Series, context: Context) -> Series:
-    known = np.flatnonzero(np.isfinite(series.target))
-    lacking = context.rules.fewest_values - len(known)
-    if lacking <= 0:
-        return series
-    target = np.r_[np.full(lacking, series.target[known[0]]), series.target]
-    drivers = np.pad(series.drivers, ((lacking, 0), (0, 0)), "edge")
-    return replace(series, target=target, drivers=drivers, start=series.start - context.calendar.step * lacking)
+    def histories(self, context: Context, windows: Windows, horizon: int = 0) -> Histories:
+        """The windows as tensors, with calendar inputs that reach `horizon` periods past the longest."""
+        windows = windows.with_at_least(context.rules.fewest_values)
+        calendars = self.calendar_inputs(context, windows, windows.target.shape[1] + horizon)
+        return Histories.of(
+            windows.target, windows.drivers, windows.lengths, context.device, calendars, windows.earliest
+        )

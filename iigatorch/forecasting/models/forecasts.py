@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from iigatorch.forecasting.models.covariances import lasting
@@ -30,6 +30,15 @@ class Query(NamedTuple):
 USUAL = Query()
 
 
+class Scenario(NamedTuple):
+    """The future for which a model is to forecast."""
+
+    drivers: FutureDrivers
+    deviation: FutureDrivers | None
+    """That of the drivers, where some were forecast."""
+    query: Query
+
+
 @dataclass(frozen=True)
 class Forecasts:
     """Each member's normal predictive distribution, on its own scale."""
@@ -39,6 +48,9 @@ class Forecasts:
     weight: Float[Tensor, "histories members #horizon"]
     is_log: Bool[Tensor, "histories members 1"]
     covariance: Joint | None = None
+
+    def take(self, rows: Int[Tensor, " rows"]) -> "Forecasts":
+        return Forecasts(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
 
     def weighted(self, factor: Path) -> "Forecasts":
         return replace(self, weight=self.weight * factor[:, None])

@@ -1,14 +1,21 @@
 """Histories of unequal length as one batch."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
+
+
+class Calendars(NamedTuple):
+    """What the dates say. Histories with the same dates have one calendar."""
+
+    columns: dict[str, Float[np.ndarray, "calendars periods _"]]
+    of_history: Int[np.ndarray, " histories"]
 
 
 @dataclass(frozen=True)
@@ -21,41 +28,56 @@ class Histories:
     calendar: dict[str, Tensor]
     """What the dates say, by name. Each is [calendars, periods, columns], and runs on as far as any forecast."""
     calendar_of: Int[Tensor, " histories"]
-    """Histories with the same dates have one calendar."""
+    earliest: Int[Tensor, " histories"]
+    """The row of the same series at its first origin, from which a model may go on."""
 
     @classmethod
     def of(
         cls,
-        targets: Sequence[np.ndarray],
-        drivers: Sequence[np.ndarray],
+        target: Float[np.ndarray, "histories periods"],
+        drivers: Float[np.ndarray, "histories periods drivers"],
+        lengths: Int[np.ndarray, " histories"],
         device: torch.device,
-        calendars: Sequence[dict[str, np.ndarray]] | None = None,
+        calendars: Calendars | None = None,
+        earliest: Int[np.ndarray, " histories"] | None = None,
     ) -> "Histories":
-        def stacked(arrays: Sequence[np.ndarray], padding: float) -> Tensor:
-            return torch.from_numpy(padded(arrays, padding)).to(device)
+        def tensor(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(np.ascontiguousarray(array)).to(device)
 
-        calendars = calendars or [{}] * len(targets)
-        distinct = {id(own): own for own in calendars}
-        calendar = {name: stacked([own[name] for own in distinct.values()], 0.0) for name in calendars[0]}
-        places = {key: place for place, key in enumerate(distinct)}
-        calendar_of = torch.tensor([places[id(own)] for own in calendars], device=device)
-        length = torch.tensor([len(target) for target in targets], device=device)
-        return cls(stacked(targets, np.nan), stacked(drivers, 0.0), length, calendar, calendar_of)
-
-    def take(self, chosen: Int[Tensor, " chosen"] | list[int]) -> "Histories":
-        return Histories(
-            self.target[chosen], self.drivers[chosen], self.length[chosen], self.calendar, self.calendar_of[chosen]
+        columns, calendar_of = calendars or ({}, np.zeros(len(target), dtype=int))
+        return cls(
+            tensor(target),
+            tensor(drivers),
+            tensor(lengths),
+            {name: tensor(values) for name, values in columns.items()},
+            tensor(calendar_of),
+            tensor(np.arange(len(target)) if earliest is None else earliest),
         )
 
-    def since(self, first: Int[Tensor, " histories"], horizon: int) -> "Histories":
-        """From these periods on, up to `horizon` past the longest history, for which there must be room."""
-        count = int((self.length - first).max()) + horizon
-        periods = (first[:, None] + torch.arange(count, device=first.device)).clamp(max=len(self.periods) - 1)
+    def take(self, chosen: Int[Tensor, " chosen"]) -> "Histories":
+        """None of them goes on from another."""
+        rows = torch.arange(len(chosen), device=chosen.device)
+        return Histories(
+            self.target[chosen],
+            self.drivers[chosen],
+            self.length[chosen],
+            self.calendar,
+            self.calendar_of[chosen],
+            rows,
+        )
+
+    def since(self, first: Int[Tensor, " histories"], horizon: int = 0) -> "Histories":
+        """From these periods on. The calendar must reach `horizon` periods past the longest history."""
+        length = self.length - first
+        steps = torch.arange(int(length.max()) + horizon, device=first.device)
         rows = torch.arange(len(self), device=first.device)
-        calendar = {name: values[self.calendar_of[:, None], periods] for name, values in self.calendar.items()}
-        return Histories(
-            self.target.gather(1, periods), self.drivers[rows[:, None], periods], self.length - first, calendar, rows
-        )
+        periods = (first[:, None] + steps[: len(steps) - horizon]).clamp(max=len(self.periods) - 1)
+        stretches, calendar_of = (self.calendar_of * len(self.periods) + first).unique(return_inverse=True)
+        calendars = stretches[:, None] // len(self.periods)
+        dates = (stretches[:, None] % len(self.periods) + steps).clamp(max=len(self.periods) + horizon - 1)
+        calendar = {name: values[calendars, dates] for name, values in self.calendar.items()}
+        target = self.target.gather(1, periods).masked_fill(steps[: periods.shape[1]] >= length[:, None], math.nan)
+        return Histories(target, self.drivers[rows[:, None], periods], length, calendar, calendar_of, rows)
 
     def alone(self, horizon: int) -> "Histories":
         """Without drivers, and with room for a forecast."""
@@ -66,7 +88,7 @@ class Histories:
 
     @property
     def calendars(self) -> int:
-        return max(map(len, self.calendar.values()), default=len(self))
+        return max(map(len, self.calendar.values()), default=int(self.calendar_of.max()) + 1)
 
     @property
     def periods(self) -> Int[Tensor, " periods"]:
@@ -111,13 +133,9 @@ class Histories:
         return torch.where(self.is_indicator, 1.0, deviation)
 
     @property
-    def leap_weeks(self) -> Bool[Tensor, "histories periods"] | None:
+    def leap_weeks(self) -> Bool[Tensor, "histories periods_and_horizon"] | None:
         """The periods in which the season stands still: 53rd weeks."""
-        return (
-            self.calendar["leap week"][self.calendar_of, : len(self.periods), 0] > 0
-            if "leap week" in self.calendar
-            else None
-        )
+        return self.calendar["leap week"][self.calendar_of, :, 0] > 0 if "leap week" in self.calendar else None
 
     def log_jacobian(self, used: Bool[Tensor, "histories periods"]) -> Float[Tensor, " histories"]:
         """Σ log |dg/dy| = −Σ log y over these periods, which turns a density of the logs into one of the target."""
@@ -147,20 +165,13 @@ class Histories:
     def of_drivers(self) -> "Histories":
         """Each driver of each history as a history of its own."""
         values = torch.where(self.past[..., None], self.drivers, math.nan).mT.flatten(0, 1)
-        length, calendar_of = (
-            part.repeat_interleave(self.drivers.shape[2]) for part in (self.length, self.calendar_of)
+        count = self.drivers.shape[2]
+        earliest = count * self.earliest[:, None] + torch.arange(count, device=values.device)
+        return Histories(
+            values,
+            values.new_empty(*values.shape, 0),
+            self.length.repeat_interleave(count),
+            self.calendar,
+            self.calendar_of.repeat_interleave(count),
+            earliest.flatten(),
         )
-        return Histories(values, values.new_empty(*values.shape, 0), length, self.calendar, calendar_of)
-
-
-def padded(arrays: Sequence[np.ndarray], padding: float) -> Float[np.ndarray, "arrays longest *columns"]:
-    found = np.full((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), padding, dtype=float)
-    for index, array in enumerate(arrays):
-        found[index, : len(array)] = array
-    return found
-
-
-def padded_futures(futures: Sequence[Float[np.ndarray, "_ drivers"]]) -> Float[np.ndarray, "histories horizon drivers"]:
-    """Each keeps its last drivers up to the longest one's end."""
-    horizon = max(map(len, futures))
-    return np.stack([np.pad(own, ((0, horizon - len(own)), (0, 0)), "edge") for own in futures])

@@ -25,6 +25,10 @@ def mapped(state: State, change: Callable[[Any], Any]) -> State:
     return combined([state], lambda arrays: change(arrays[0]))
 
 
+def rows_of(state: State, rows: Any) -> State:
+    return mapped(state, lambda array: array[rows])
+
+
 def stacked(arrays: Sequence[Any]) -> Any:
     """The rows of all. Where arrays are narrower than others, floats are padded with NaN and whole numbers with 0."""
     if isinstance(arrays[0], torch.Tensor):

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+from iigatorch.forecasting.combine.ranges import limited
 from iigatorch.forecasting.data.future import Future
 from iigatorch.forecasting.data.panel import Panel
-from iigatorch.forecasting.predict.ranges import limited
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.series.calendar import Ordinals
 

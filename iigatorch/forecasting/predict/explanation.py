@@ -30,7 +30,7 @@ class Explainer:
         usual = usual_drivers(panel, state.rules.drivers.event_share)
         # Each forecast has the named part and those before it. One that could not differ from the next is not made.
         self._changes = {"trend": (Query(has_holidays=False, has_seasons=False), usual)}
-        if self._has_holidays or own_columns or state.blend:
+        if self._has_holidays or own_columns or state.network:
             self._changes["seasons"] = (Query(has_holidays=False), usual)
         if self._has_holidays and own_columns:
             self._changes["holidays"] = (USUAL, np.where(np.arange(usual.shape[2]) < own_columns, usual, np.nan))
@@ -38,7 +38,9 @@ class Explainer:
 
     def take(self, batch: Distribution) -> None:
         """With the pooled network, and without. Any thread may call it."""
-        points = np.array([[variant.point, variant.own_point] for variant in batch.variants(self._changes.values())])
+        points = np.array(
+            [[variant.point, variant.point_without_network] for variant in batch.variants(self._changes.values())]
+        )
         self._sums[min(batch.requests)] = self._ledger.aligned(list(batch.requests), points, self._ledger.asked).sum(
             axis=2
         )
@@ -50,8 +52,8 @@ class Explainer:
         sums /= ledger.occurrences[:, ledger.asked].sum(axis=0) if panel.is_rate else 1
         trend, with_seasons = sums[0, 0], sums[1, 0] if self._has_holidays or len(panel.encoding.owners) else total
         with_holidays = sums[2, 0] if "holidays" in self._changes else total if self._has_holidays else with_seasons
-        if state.blend:
-            added, season = pd.Series(sums[1, 0] - sums[1, 1]), state.blend.network.layout.memory.seasons[-1]
+        if state.network:
+            added, season = pd.Series(sums[1, 0] - sums[1, 1]), state.network.layout.memory.seasons[-1]
             trend += added.rolling(season, center=True, min_periods=1).mean().to_numpy()
         parts = np.diff([trend, with_seasons, with_holidays, total], axis=0, prepend=0.0)
         return pd.DataFrame(parts.T, columns=PARTS)

@@ -39,7 +39,7 @@ class LiftTable:
 
         usual = points(without)
         for column in panel.promotions:
-            trial, sizes = without.copy(), [one.drivers[one.drivers[:, column] != 0, column] for one in batch.series]
+            trial, sizes = without.copy(), [own[own != 0] for own in batch.forecast.fitted.windows.drivers[..., column]]
             trial[:, _TRIAL_STEP, column] = [own.mean() if len(own) else 0.0 for own in sizes]
             shares = (points(trial) / np.where(usual > 0, usual, np.nan) - 1)[:, _TRIAL_STEP - 1 :]
             name = panel.encoding.column_names[column]

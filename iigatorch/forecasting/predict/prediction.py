@@ -66,7 +66,7 @@ class Predictor:
     def take(self, batch: Distribution) -> None:
         """Of the series for which the batch has the same periods and drivers. Any thread may call it."""
         numbers = np.dstack([batch.point, batch.bounds(self._levels).reshape(*batch.point.shape, -1)])
-        used, is_novel = batch.outlook.drivers.cpu().numpy(), batch.outlook.is_novel.cpu().numpy()
+        used, is_novel = batch.forecast.drivers.values.cpu().numpy(), batch.forecast.drivers.is_novel
         for row, (index, theirs) in enumerate(batch.requests.items()):
             steps, drivers = self._requests[index]
             if np.array_equal(drivers, theirs.drivers, equal_nan=True):

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from iigatorch.core.formats import Amounts, sensible_step
 from iigatorch.core.monitor import UNWATCHED
+from iigatorch.forecasting.data.anomalies import AllAnomalies
 from iigatorch.forecasting.data.ledger import Ledger
-from iigatorch.forecasting.data.upsets import AllUpsets
 from iigatorch.forecasting.findings import notable_shifts, until_setting
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
 from iigatorch.forecasting.state import ForecastState
@@ -93,13 +93,13 @@ def _first_doubtful(state: ForecastState, ledger: Ledger) -> int:
 
 def _without_the_end(state: ForecastState, ledger: Ledger, rows: np.ndarray, first: int) -> ForecastState:
     """In these series, the periods from that column on are unknown. One that is too new for that keeps them."""
-    upsets = [state.upsets[index] for index in range(len(state.panel))]
+    anomalies = [state.anomalies[index] for index in range(len(state.panel))]
     for index, start in zip(ledger.series[rows].tolist(), ledger.starts[rows].tolist(), strict=True):
-        own, target, kept = upsets[index], state.panel[index].target, first - start
+        own, target, kept = anomalies[index], state.panel[index].target, first - start
         if kept > 0 and np.isfinite(own.removed_from(target)[:kept]).any():
             expected = own.dense(len(target))
             expected[kept:] = 0.0
             shifts = tuple(shift for shift in own.shifts if shift.start < kept)
-            upsets[index] = own.revised(expected, shifts)
+            anomalies[index] = own.revised(expected, shifts)
     pooling = state.pooling and state.pooling.until(ledger.ordinals[first], state.panel.calendar.step)
-    return replace(state, upsets=AllUpsets.of(upsets), pooling=pooling)
+    return replace(state, anomalies=AllAnomalies.of(anomalies), pooling=pooling)

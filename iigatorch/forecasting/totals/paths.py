@@ -19,11 +19,11 @@ from jaxtyping import Bool, Float, Int
 
 from iigatorch.core.blocks import spans
 from iigatorch.core.monitor import Monitor
+from iigatorch.forecasting.combine.ranges import tails_of
+from iigatorch.forecasting.combine.shifts import shifted
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.models.forecasts import Query
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
-from iigatorch.forecasting.predict.ranges import tails_of
-from iigatorch.forecasting.predict.shifts import shifted
 from iigatorch.forecasting.rules import TotalRules
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.dependence import factor_loadings
@@ -139,7 +139,7 @@ class _Sampler:
             (rows[:, None] * future + np.arange(future)).ravel(),
         )
         numbers = np.dstack([batch.point, batch.bounds(self.levels).reshape(*batch.point.shape, -1)])[own]
-        is_novel = batch.outlook.is_novel.any(dim=1).any(dim=0).cpu().numpy()
+        is_novel = np.asarray(batch.forecast.drivers.is_novel.any(axis=(0, 1)))
         weights = self.weights[:, cells].tocsr()
         terms = weights.count_nonzero(axis=1)
         sums = np.flatnonzero(terms)
@@ -161,21 +161,22 @@ class _Sampler:
         rows: Int[np.ndarray, " series"],
         points: Float[np.ndarray, "series future"],
     ) -> None:
-        """In place. On each path a shift lasts or passes, and a shared one does so in all series alike."""
+        """In place. On each path a shift lasts or passes, and a common one does so in all series alike."""
         seed = batch.state.seed
-        for own, series, row, point in zip(errors, batch.series, rows.tolist(), points[..., None], strict=True):
-            if shifts := series.upsets.shifts:
+        for index, anomalies in batch.forecast.fitted.windows.anomalous:
+            own, row, point = errors[index], int(rows[index]), points[index, :, None]
+            if shifts := anomalies.shifts:
                 values = self.unit * own.astype(float) + point
                 for place, shift in enumerate(shifts):
-                    random = np.random.default_rng([seed, 0, 1] if shift.is_shared else [seed, 1 + row, 1 + place])
+                    random = np.random.default_rng([seed, 0, 1] if shift.is_common else [seed, 1 + row, 1 + place])
                     values = shifted(values, shift, random.random(self.rules.draws) < shift.lasting)
                 own[:] = (values.clip(*batch.state.settings.limits) - point) / self.unit
 
     def _scores(
         self, batch: Distribution, rows: Int[np.ndarray, " series"], steps: Int[np.ndarray, "series future"]
     ) -> Float[np.ndarray, "series future half_the_draws"]:
-        assert batch.outlook.mixture.correlation is not None
-        by_step, own, is_ahead = batch.outlook.mixture.correlation.cpu().numpy(), steps.clip(0), steps >= 0
+        assert batch.forecast.mixture.correlation is not None
+        by_step, own, is_ahead = batch.forecast.mixture.correlation.cpu().numpy(), steps.clip(0), steps >= 0
         correlation = by_step[np.arange(len(rows))[:, None, None], own[:, :, None], own[:, None]]
         correlation = np.nan_to_num(correlation) * is_ahead[:, :, None] * is_ahead[:, None]
         correlation[:, *np.diag_indices(steps.shape[1])] = 1 + self.rules.jitter
@@ -183,10 +184,12 @@ class _Sampler:
         alone = np.sqrt((1 - np.square(loadings).sum(axis=1)).clip(0))[:, None, None]
         random, half = np.random.default_rng([batch.state.seed, 1 + rows[0]]), self.rules.draws // 2
         freedom = batch.state.rules.ranges.degrees_of_freedom
-        shocks = np.tensordot(loadings, self.common, 1) + alone * _normal(random, *steps.shape, half)
-        scores = np.linalg.cholesky(correlation).astype(np.float32) @ shocks
-        scores *= np.sqrt(freedom / random.chisquare(freedom, (len(rows), 1, half)))
-        return scores
+        # Torch keeps to one thread here. NumPy's own would fight those of the other batches.
+        shocks = torch.from_numpy(_normal(random, *steps.shape, half)).mul_(torch.from_numpy(alone))
+        shocks.flatten(1).addmm_(torch.from_numpy(loadings), torch.from_numpy(self.common).flatten(1))
+        scores = torch.linalg.cholesky(torch.from_numpy(correlation)).float() @ shocks
+        scales = np.sqrt(freedom / random.chisquare(freedom, (len(rows), 1, half)))
+        return scores.mul_(torch.from_numpy(scales).float()).numpy()
 
 
 def _normal(random: np.random.Generator, *shape: int) -> Float[np.ndarray, "..."]:

@@ -66,6 +66,9 @@ def _direct_sums(
 
     if not (found := state.reconciliation) or not np.array_equal(found.series, ledger.series):
         return []
+    # It knows nothing of the drivers, so its range says little of a forecast that does.
+    if state.panel.can_be_unknown.any():
+        return []
     total, future = found.total, slice(ledger.ends.min(), None)
     requests = up_to(total.panel, None, {0: len(ledger.ordinals[future])})
     first = total.panel.calendar.positions(np.array([total.panel[0].start]), ledger.ordinals[0])[0]
@@ -95,9 +98,9 @@ def total_history(ledger: Ledger) -> Float[np.ndarray, " columns"]:
     return sums / counts.clip(min=1) if ledger.panel.is_rate else sums
 
 
-def odd_excess(state: ForecastState, ledger: Ledger) -> tuple[Columns, Float[np.ndarray, " columns"]]:
+def outlier_excess(state: ForecastState, ledger: Ledger) -> tuple[Columns, Float[np.ndarray, " columns"]]:
     """For each discounted period of the series that count: its column, and how far it lay above the expected."""
-    owners, steps, actual, expected = state.odd_periods()
+    owners, steps, actual, expected = state.outliers()
     counts = np.isin(owners, ledger.series)
     return ledger.ends[np.searchsorted(ledger.series, owners[counts])] + steps[counts], (actual - expected)[counts]
 

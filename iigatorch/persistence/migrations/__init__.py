@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from iigatorch.persistence.migrations import format_1, format_2
+from iigatorch.persistence.migrations import format_1, format_2, format_3
 from iigatorch.persistence.schema import Arrays
 
-_UPGRADES: dict[int, Callable[[str, Any, Arrays], Any]] = {1: format_1.upgrade, 2: format_2.upgrade}
+_UPGRADES: dict[int, Callable[[str, Any, Arrays], Any]] = {
+    1: format_1.upgrade,
+    2: format_2.upgrade,
+    3: format_3.upgrade,
+}
 FORMAT_VERSION = max(_UPGRADES) + 1
 
 

@@ -1,6 +1,7 @@
 """The pooled network's parts, against pandas, autograd and known quantiles."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,8 @@ from scipy import stats
 
 from iigatorch import Forecaster
 from iigatorch.core.randomness import RandomSource
-from iigatorch.forecasting.models.pooled.fit import trained_networks
+from iigatorch.forecasting.data.folds import Folds
+from iigatorch.forecasting.models.pooled.fit import fit_networks
 from iigatorch.forecasting.models.pooled.inputs import Past, Table
 from iigatorch.forecasting.models.pooled.network import QuantileNetwork
 from iigatorch.forecasting.models.pooled.tracks import Memory, Tracks, running_mean
@@ -35,8 +37,11 @@ def test_a_sample_sees_no_target_after_its_origin_and_no_driver_after_its_period
     target, drivers, surprise = random.gamma(2, size=(1, 100)), random.normal(size=(1, 100, 2)), random.normal(size=100)
 
     def sample():
-        tracks, table = Tracks(Memory((3, 6), year=24), target, drivers), Table(np.zeros((1, 100, 1)), surprise)
-        return Past(tracks, *np.zeros((2, 1), int), table, CPU).samples(*torch.tensor([[0], [origin], [step]]), 30)
+        past = Past(Tracks(Memory((3, 6), year=24), target, drivers), np.zeros(1, int), CPU)
+        table = Table(
+            torch.zeros(1, 100, 1), torch.tensor(surprise)[None, :, None].repeat(1, 1, 3), *torch.zeros(2, 1).long()
+        )
+        return past.samples(table, *torch.tensor([[0], [origin], [step]]), 30)
 
     before = sample()
     target[0, origin:], surprise[origin:], drivers[0, origin + step + 1 :] = 1e3, 5, -9
@@ -87,12 +92,14 @@ def test_the_final_network_has_learnt_from_the_periods_that_the_backtests_one_ne
     table = pd.DataFrame({"shop": np.repeat(range(shops), days), "t": times, "x": 1.0 * promoted.ravel()})
     model = Forecaster(backtests=0, kernel_search="none", outliers=False, pool=False)
     state = model.fit(table.assign(y=sales.ravel()), "y", "t", "shop").state_
-    context, series = state.context(CPU), list(state.panel)
+    context, folds = state.context(CPU), Folds.of(state.panel, np.arange(shops), 7, 1)
+    folds, windows = replace(folds, ends=np.tile([cut, days], (shops, 1))), folds.real.windows()
 
     def lift(network):
-        off, on = (network.forecast(context, series, np.full((shops, 1, 1), flag)).mean for flag in (0.0, 1.0))
+        past, plans = network.conditioned(windows, CPU), torch.arange(2.0).double().repeat(shops, 1, 1, 1).unbind(3)
+        off, on = (network.predict(past, context, windows, plan).mean for plan in plans)
         return (on / off).mean() - 1
 
-    earlier, final = trained_networks(context, series, series, 7, cut, seed=0)
+    earlier, final = fit_networks(context, folds, 7, seed=0)
     assert abs(lift(earlier)) < 0.1
     assert lift(final) == pytest.approx(0.5, abs=0.2)

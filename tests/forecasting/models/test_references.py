@@ -13,7 +13,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from iigatorch.finetune import Bayesian
 from iigatorch.finetune.correlated import CorrelatedProblem
 from iigatorch.forecasting.models.covariances import accumulating
-from iigatorch.forecasting.models.forecasts import Query
+from iigatorch.forecasting.models.forecasts import Query, Scenario
 from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.network.components.base import LogUniform
 from iigatorch.forecasting.models.network.components.trend import Trend
@@ -34,6 +34,12 @@ from iigatorch.training.recipe import Recipe
 
 CPU = torch.device("cpu")
 RECIPE = Recipe(IIGA(population=6, generations=2), Bayesian(grouped=True, pooling=1.0, epochs=15), kernel="torch")
+
+
+def histories_of(target, drivers=None):
+    target = np.array(target)
+    drivers = np.empty((*target.shape, 0)) if drivers is None else np.array(drivers)
+    return Histories.of(target, drivers, np.full(len(target), target.shape[1]), CPU)
 
 
 def prior_for(season):
@@ -102,16 +108,24 @@ def test_the_covariance_gives_the_kalman_filters_likelihood(index, period):
     assert ours == pytest.approx(state_space(values, {k: v.item() for k, v in kernel.items()}, period).llf, rel=1e-6)
 
 
+@given(st.integers(0, 255), st.sampled_from([1, 4, 12]), st.integers(1, 25))
+def test_the_diagonal_and_the_first_columns_are_those_of_the_whole_covariance(index, period, columns):
+    process, kernel = prior_for(period).process, candidate(prior_for(period), index)
+    whole = process.covariance(kernel, 25)
+    torch.testing.assert_close(process.variance(kernel, 25), whole.diagonal(dim1=1, dim2=2), rtol=1e-12, atol=0)
+    torch.testing.assert_close(process.covariance(kernel, 25, None, columns), whole[..., :columns], rtol=1e-12, atol=0)
+
+
 @pytest.mark.parametrize("period", [1, 4])
 def test_a_members_forecast_is_the_kalman_filters(period):
     t = np.arange(20)
     values = 50 + t + 5 * np.sin(t * np.pi / 2) + np.random.default_rng(0).normal(size=20)
     values[7] = np.nan
-    histories = Histories.of([values], [np.empty((20, 0))], CPU)
+    histories = histories_of([values])
     model = NetworkModel(period, prior_for(period), hidden=0, members=8, has_drivers=False)
     kernels = select(Scales(histories, period), model.prior, 8).kernels
-    found = model.forecast_alone(histories, 3, Query(is_joint=True))
-    plain = model.forecast_alone(histories, 3, Query(has_seasons=False))
+    found = model.predict_untrained(histories, 3, Query(is_joint=True))
+    plain = model.predict_untrained(histories, 3, Query(has_seasons=False))
     centre, spread = np.nanmean(values), np.nanstd(values)
     for member in range(4):
         kernel = {name: table[0, member].item() for name, table in kernels.items()}
@@ -177,7 +191,7 @@ def test_the_evidence_is_a_dense_normal_density_at_its_best_scale(uniform, index
 
 def test_the_log_jacobian_turns_a_normal_density_into_a_lognormal_one():
     values = np.random.default_rng(0).lognormal(3, 1, 9)
-    histories = Histories.of([values, values - values[0]], [np.empty((9, 0))] * 2, CPU)
+    histories = histories_of([values, values - values[0]])
     expected = (lognorm(1).logpdf(values) - norm.logpdf(np.log(values)))[1:].sum()
     assert histories.log_jacobian(histories.informative).tolist() == pytest.approx([expected, 0])
 
@@ -191,7 +205,7 @@ def test_the_effects_deviations_are_those_of_repeated_experiments():
         + random.normal(0, 1, (count, periods)).cumsum(1)
         + random.normal(0, 2, (count, periods))
     )
-    histories, specification = Histories.of(list(values), list(price), CPU), Specification(prior_for(1), 1, 0)
+    histories, specification = histories_of(values, price), Specification(prior_for(1), 1, 0)
     members, _ = fit_members(histories, specification, 8, RECIPE, 0)
     typical, effect, deviation = driver_effects(Posterior(histories, members, specification))[:, 0].T
     np.testing.assert_allclose(typical, price.std(axis=1)[:, 0])
@@ -203,12 +217,12 @@ def test_the_effects_deviations_are_those_of_repeated_experiments():
 def test_an_unknown_driver_adds_its_own_variance_times_its_coefficient_squared():
     random = np.random.default_rng(0)
     driver = random.normal(0, 2, (120, 1))
-    histories = Histories.of([3 * driver[:, 0] + random.normal(0, 0.1, 120)], [driver], CPU)
+    histories = histories_of([3 * driver[:, 0] + random.normal(0, 0.1, 120)], [driver])
     specification = Specification(prior_for(1), 1, 2)
     members, _ = fit_members(histories, specification, 8, RECIPE, 0)
     future = torch.zeros(1, 2, 1).double()
     model = NetworkModel(1, specification.prior, hidden=2, members=8, has_drivers=True)
-    found = model.forecast(histories, members, future, future + 2, Query())
+    found = model.predict(model.conditioned(members, histories), histories, Scenario(future, future + 2, Query()))
     assert (found.variance * found.weight).sum(dim=1).sqrt()[0].tolist() == pytest.approx([3 * 2] * 2, rel=0.05)
 
 
@@ -216,7 +230,7 @@ def test_a_random_walk_residual_is_a_fit_to_changes(uniform):
     kernel = {
         f"trend.{name}": torch.tensor([name == "walk"]).double() for name in ("walk", "slope", "damping", "drift")
     }
-    whitening = GaussianProcess((Trend(),)).factors(kernel, torch.zeros(1, 8, dtype=torch.bool))[1].mT
+    whitening = GaussianProcess((Trend(),)).given(kernel, torch.zeros(1, 8, dtype=torch.bool), None).whitening.mT
     whitening[..., 0] = 0
     network, rows, weights = (
         MLP(2, (2,), linear=True),

@@ -12,7 +12,7 @@ from iigatorch.core.cuda.source import struct_in
 from iigatorch.core.devices import CPU, moved
 from iigatorch.core.errors import KernelError
 from iigatorch.core.randomness import RandomSource
-from iigatorch.forecasting.models.dynamic.kalman import Filtered, Observations, reference_filter, unfiltered
+from iigatorch.forecasting.models.dynamic.kalman import Columns, Filtered, Observations, reference_filter, unfiltered
 from iigatorch.forecasting.models.dynamic.terms import System
 
 _SOURCE = "forecasting/models/dynamic/kalman.cu"
@@ -32,6 +32,7 @@ def _filter(card: Card, kernel: Any, observations: Observations, system: System,
     runs, members, states = state.mean.shape
     periods = observations.target.shape[1]
     given = observations._asdict() | system._asdict()
+    given["design"] = given.pop("columns").whole()
     del given["initial"]
     arrays = _Filter(
         card.device,
@@ -57,7 +58,8 @@ def _checked_kernel(card: Card) -> Any:
     start = torch.arange(runs, device=CPU)
     target = random.normal(runs, periods).double()
     design = random.normal(runs, periods, states).double()
-    observations = Observations(target, design, start, torch.full_like(start, periods), target.new_full((runs,), 6))
+    columns = Columns(design, start, design[..., :0], start[:0])
+    observations = Observations(target, columns, start, torch.full_like(start, periods), target.new_full((runs,), 6))
     persistence, disturbance, initial = random.uniform(3, runs, members, states).double()
     system = System(persistence, disturbance, initial, random.uniform(runs, members).double())
     found = moved(unfiltered(system), card.device)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from iigatorch.forecasting.models.dynamic.kalman import Filtered, Observations, kalman_filter
-from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Inputs, System, Term
+from iigatorch.forecasting.models.dynamic.kalman import Columns, Filtered, Observations, kalman_filter
+from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Inputs, Parameters, System
 from iigatorch.forecasting.models.histories import Histories
-from iigatorch.forecasting.models.scales import Scales, lagged
+from iigatorch.forecasting.models.scales import Scaling, lagged
 
 
 @dataclass(frozen=True)
@@ -30,37 +30,35 @@ def by_run(by_history: Tensor) -> Tensor:
 class Units:
     """All that is measured on a history before it is filtered. Later periods can be filtered in the same units."""
 
-    histories: Histories
-    specification: DynamicSpecification
+    scaling: Scaling
+    change: Float[Tensor, "histories 2 1"]
+    """The mean absolute change of the standardised target over the specification's lag, or over one period."""
+    tail: Float[Tensor, " histories"]
+    length: Int[Tensor, " histories"]
+    is_indicator: Bool[Tensor, "histories 1 drivers"]
 
-    @cached_property
-    def scales(self) -> Scales:
-        return Scales(self.histories, 1)
-
-    @cached_property
-    def change(self) -> Float[Tensor, "runs 1"]:
-        """The mean absolute change of the standardised target over the specification's lag, or over one period."""
-        target, lag = self.scales.standardised(self.histories.target).flatten(0, 1), self.specification.change_lag
-        over_lag, over_one = ((target[:, n:] - target[:, :-n]).abs().nanmean(dim=1) for n in (lag, 1))
-        has_lag = by_run(self.histories.length >= 2 * lag)
-        return (
-            torch.where(has_lag, over_lag, over_one).nan_to_num(1.0).clamp(min=self.specification.least_change)[:, None]
-        )
+    @classmethod
+    def of(cls, histories: Histories, specification: DynamicSpecification) -> "Units":
+        scaling, lag = Scaling.of(histories), specification.change_lag
+        target = scaling.target(histories.target)
+        over_lag, over_one = ((target[..., n:] - target[..., :-n]).abs().nanmean(dim=2) for n in (lag, 1))
+        change = torch.where(histories.length[:, None] >= 2 * lag, over_lag, over_one)
+        change = change.nan_to_num(1.0).clamp(min=specification.least_change)
+        has_zeros = (histories.target == 0).sum(dim=1) > specification.normal_zero_share * histories.length
+        tail = torch.where(has_zeros, specification.normal_tail, specification.tail).to(target.dtype)
+        return cls(scaling, change[..., None], tail, histories.length, histories.is_indicator)
 
     @property
-    def spread(self) -> Float[Tensor, "runs 1"]:
-        """One unit of the filter's target, on the run's scale."""
-        return self.change * self.scales.target_moments.spread.flatten(0, 1)
+    def spread(self) -> Float[Tensor, "histories 2 1"]:
+        """One unit of the filter's target, on each scale."""
+        return self.change * self.scaling.spread
 
-    @cached_property
-    def tail(self) -> Float[Tensor, " runs"]:
-        histories, specification = self.histories, self.specification
-        has_zeros = (histories.target == 0).sum(dim=1) > specification.normal_zero_share * histories.length
-        return by_run(torch.where(has_zeros, specification.normal_tail, specification.tail).to(histories.target.dtype))
-
-    def driver_inputs(self, drivers: Float[Tensor, "histories periods drivers"]) -> Inputs:
-        specification, varies = self.specification, self.scales.varies.flatten(0, 1)
-        standardised, is_indicator = self.scales.drivers(drivers).flatten(0, 1), by_run(self.histories.is_indicator)
+    def driver_inputs(
+        self, drivers: Float[Tensor, "histories periods drivers"], specification: DynamicSpecification
+    ) -> Inputs:
+        varies = self.scaling.varies.flatten(0, 1)
+        standardised = self.scaling.drivers(drivers).flatten(0, 1)
+        is_indicator = by_run(self.is_indicator)
         now = torch.where(is_indicator, specification.flag_height * by_run(drivers) * varies, standardised)
         steps = [
             (specification.curve_steepness * (standardised - centre)).tanh() for centre in specification.curve_centres
@@ -76,6 +74,7 @@ class Units:
 @dataclass(frozen=True)
 class Design:
     histories: Histories
+    specification: DynamicSpecification
     units: Units
     findings: Findings
     skipped: Int[Tensor, " histories"]
@@ -83,54 +82,57 @@ class Design:
 
     @classmethod
     def of(cls, histories: Histories, specification: DynamicSpecification, findings: Findings) -> "Design":
-        return cls(histories, Units(histories, specification), findings, torch.zeros_like(histories.length))
-
-    @property
-    def specification(self) -> DynamicSpecification:
-        return self.units.specification
+        units = Units.of(histories, specification)
+        return cls(histories, specification, units, findings, torch.zeros_like(histories.length))
 
     @property
     def widths(self) -> list[int]:
         return [columns.shape[2] for columns in self._columns_by_term]
 
     @cached_property
-    def columns(self) -> Float[Tensor, "runs periods states"]:
+    def columns(self) -> Columns:
         """Of the level, the slope and then each term."""
-        histories, terms = self.histories, list(zip(self.specification.terms, self._columns_by_term, strict=True))
-        # What the dates give is laid out once for each calendar, and then copied in one piece.
-        dated = histories.target.new_zeros(histories.calendars, len(histories.periods), 2 + sum(self.widths))
+        histories, terms = self.histories, self.specification.terms
+        states = torch.arange(2 + sum(self.widths), device=histories.target.device)
+        dated = histories.target.new_zeros(histories.calendars, len(histories.periods), len(states))
         dated[..., 0] = 1
-        for (term, columns), place in zip(terms, dated[..., 2:].split(self.widths, dim=2), strict=True):
-            if self._is_dated(term):
-                place.copy_(columns)
-        found = dated.index_select(0, by_run(histories.calendar_of)).unflatten(0, (-1, 2))
-        for (term, columns), place in zip(terms, found[..., 2:].split(self.widths, dim=3), strict=True):
-            if not self._is_dated(term):
-                place.copy_(columns.unflatten(0, (len(histories), -1)))
-            if term.least_history:
-                place[(self.units.histories.length < term.least_history).nonzero()[:, 0]] = 0
-        return found.flatten(0, 1)
+        own, own_states = [], []
+        for term, columns, places in zip(terms, self._columns_by_term, states[2:].split(self.widths), strict=True):
+            if {term.factor, term.phase} <= {None, *histories.calendar}:
+                dated[..., places] = columns
+            else:
+                own.append(columns.unflatten(0, (len(histories), -1)).expand(-1, 2, -1, -1))
+                own_states.append(places)
+        by_own_run = torch.cat(own, dim=3).flatten(0, 1)
+        return Columns(dated, by_run(histories.calendar_of), by_own_run, torch.cat(own_states))
+
+    def system(self, parameters: Parameters) -> System:
+        """A term that needs a longer history than a run's has no variance there."""
+        terms, lengths = self.specification.terms, by_run(self.units.length)
+        needed = [term.least_history for term, width in zip(terms, self.widths, strict=True) for _ in range(width)]
+        is_on = lengths[:, None, None] >= lengths.new_tensor([0, 0, *needed])
+        system = self.specification.system(parameters, self.widths)
+        return system._replace(disturbance=system.disturbance * is_on, initial=system.initial * is_on)
 
     def observations(self, latest: int | None = None) -> Observations:
         """Of the whole past, or of its latest periods."""
-        target = self.units.scales.standardised(self.histories.target).flatten(0, 1) / self.units.change
+        target = (self.units.scaling.target(self.histories.target) / self.units.change).flatten(0, 1)
         end = by_run(self.histories.length)
         start = torch.zeros_like(end) if latest is None else (end - latest).clamp(min=0)
-        return Observations(target, self.columns, start, end, self.units.tail)
+        return Observations(target, self.columns, start, end, by_run(self.units.tail))
 
     def filtered(self, observations: Observations, system: System, before: Filtered | None = None) -> Filtered:
         """A history without logs has the same run twice. Where their systems are the same too, one filter is enough."""
-        is_twin = ~self.units.histories.allows_logs
+        is_twin = ~self.units.scaling.allows_logs
         for part in system:
             is_twin &= (part[::2] == part[1::2]).flatten(1).all(dim=1)
         is_skipped = torch.stack([torch.zeros_like(is_twin), is_twin], dim=1).flatten()
         end = torch.where(is_skipped, observations.start, observations.end)
         state = kalman_filter(observations._replace(end=end), system, before)
-        source = torch.arange(len(end), device=end.device) - is_skipped.long()
-        return Filtered(*(part[source] for part in state))
-
-    def _is_dated(self, term: Term) -> bool:
-        return {term.factor, term.phase} <= {None, *self.histories.calendar}
+        twins = is_twin.nonzero()[:, 0]
+        for part in state:
+            part[2 * twins + 1] = part[2 * twins]
+        return state
 
     @cached_property
     def _columns_by_term(self) -> list[Tensor]:
@@ -147,5 +149,5 @@ class Design:
             found["returning dates"] = (dated["date"][histories.calendar_of] == self.findings.dates[:, None]).to(
                 one.dtype
             )
-        inputs = dated | found | self.units.driver_inputs(histories.drivers) | {"one": one}
+        inputs = dated | found | self.units.driver_inputs(histories.drivers, self.specification) | {"one": one}
         return [term.columns(inputs) for term in self.specification.terms]

@@ -20,9 +20,22 @@ from iigatorch.core.kernels import falling_back, kernel_for
 from iigatorch.forecasting.models.dynamic.terms import System
 
 
+class Columns(NamedTuple):
+    """z. Most of it follows from the dates, and is held once for each calendar."""
+
+    dated: Float[Tensor, "calendars periods states"]
+    calendar: Int[Tensor, " runs"]
+    own: Float[Tensor, "runs periods own"]
+    own_states: Int[Tensor, " own"]
+    """The states whose columns are each run's own."""
+
+    def whole(self) -> Float[Tensor, "runs periods states"]:
+        return self.dated.index_select(0, self.calendar).index_copy_(2, self.own_states, self.own)
+
+
 class Observations(NamedTuple):
     target: Float[Tensor, "runs periods"]
-    design: Float[Tensor, "runs periods states"]
+    columns: Columns
     start: Int[Tensor, " runs"]
     end: Int[Tensor, " runs"]
     """Only the periods from `start` up to `end` are filtered."""
@@ -39,7 +52,7 @@ class Filtered(NamedTuple):
 
 
 def kalman_filter(observations: Observations, system: System, before: Filtered | None = None) -> Filtered:
-    """`before` is where an earlier call stopped, to go on from there."""
+    """`before` is where an earlier call stopped, to go on from there. It may be overwritten."""
     device = observations.target.device
     update = None
     if kernel := kernel_for("kalman", device):
@@ -47,7 +60,7 @@ def kalman_filter(observations: Observations, system: System, before: Filtered |
             update = kernel.prepared(device)
     if update is None:
         return reference_filter(observations, system, before)
-    state = unfiltered(system) if before is None else Filtered(*(part.contiguous().clone() for part in before))
+    state = unfiltered(system) if before is None else Filtered(*(part.contiguous() for part in before))
     update(observations, system, state)
     return state
 
@@ -62,9 +75,10 @@ def reference_filter(observations: Observations, system: System, before: Filtere
     log_likelihood, squares, mean, covariance = before or unfiltered(system)
     transition, tail = system.persistence.diag_embed(), observations.tail[:, None]
     transition[..., 0, 1] = 1
+    design = observations.columns.whole()
     for t in range(observations.target.shape[1]):
         is_inside = ((observations.start <= t) & (t < observations.end))[:, None]
-        columns, value = observations.design[:, None, t], observations.target[:, None, t]
+        columns, value = design[:, None, t], observations.target[:, None, t]
         is_known = is_inside & value.isfinite()
         gain = (covariance @ columns[..., None])[..., 0]
         variance = (gain * columns).sum(dim=2) + system.noise

@@ -30,7 +30,8 @@ def prepared(device: torch.device) -> Callable[[Observations, System, Filtered],
     """A function that moves a state on through the observations, in place."""
 
     def update(observations: Observations, system: System, state: Filtered) -> None:
-        given = (part.contiguous().numpy() for part in (*observations, *system))
+        target, columns, *others = observations
+        given = (part.contiguous().numpy() for part in (target, *columns, *others, *system))
         _filter_all(*given, *(part.numpy() for part in state))
 
     return update
@@ -39,29 +40,29 @@ def prepared(device: torch.device) -> Callable[[Observations, System, Filtered],
 @cached
 @njit(nogil=True, fastmath=_ANY_ORDER, error_model="numpy")
 def _filter_all(
-    target: Any, design: Any, start: Any, end: Any, tail: Any, persistence: Any, disturbance: Any, initial: Any,
-    noise: Any, log_likelihood: Any, squares: Any, means: Any, covariances: Any,
+    target: Any, dated: Any, calendar: Any, own: Any, own_states: Any, start: Any, end: Any, tail: Any,
+    persistence: Any, disturbance: Any, initial: Any, noise: Any,
+    log_likelihood: Any, squares: Any, means: Any, covariances: Any,
 ) -> None:  # fmt: skip
-    """The last four hold the state at the start, and are updated. A state that has never had a column is left out."""
+    """The last four hold the state at the start, and are updated."""
     for run in range(target.shape[0]):
-        is_seen = np.zeros(design.shape[2], np.bool_)
-        is_seen[_LEVEL] = is_seen[_SLOPE] = True
-        for t in range(start[run], end[run]):
-            for i in range(design.shape[2]):
-                is_seen[i] |= design[run, t, i] != 0
-        for member in range(noise.shape[1] if start[run] < end[run] else 0):
-            for i in range(design.shape[2]):
-                is_seen[i] |= covariances[run, member, i, i] != initial[run, member, i]
-        states, periods = np.nonzero(is_seen)[0], max(0, end[run] - start[run])
-        size, width = len(states), (len(states) + DOUBLE_LANES - 1) // DOUBLE_LANES * DOUBLE_LANES
-        columns = _zeros(periods, width)
+        if start[run] >= end[run]:
+            continue
+        design = dated[calendar[run], start[run] : end[run]].copy()
+        for t in range(len(design)):
+            for i in range(len(own_states)):
+                design[t, own_states[i]] = own[run, start[run] + t, i]
+        states = _states_in_use(design, initial[run], covariances[run])
+        size = len(states)
+        width = (size + DOUBLE_LANES - 1) // DOUBLE_LANES * DOUBLE_LANES
+        columns = _zeros(len(design), width)
         scratch = _zeros(_BLOCK, width), _zeros(_BLOCK, width), _zeros(1, _BLOCK)[0]
-        for t in range(periods):
+        for t in range(len(design)):
             for i in range(size):
-                columns[t, i] = item(design[run, start[run] + t], states[i])
-        for member in range(noise.shape[1] if periods else 0):
-            covariance, mean, own = _zeros(width, width), _zeros(1, width), _zeros(2, width)
-            fading, added = own[0], own[1]
+                columns[t, i] = item(design[t], states[i])
+        for member in range(noise.shape[1]):
+            covariance, mean = _zeros(width, width), _zeros(1, width)
+            fading, added = _zeros(1, width)[0], _zeros(1, width)[0]
             for i in range(size):
                 mean[0, i] = means[run, member, states[i]]
                 fading[i], added[i] = persistence[run, member, states[i]], disturbance[run, member, states[i]]
@@ -76,6 +77,21 @@ def _filter_all(
                 means[run, member, states[i]] = mean[0, i]
                 for j in range(size):
                     covariances[run, member, states[i], states[j]] = covariance[i, j]
+
+
+@njit(nogil=True)
+def _states_in_use(design: Any, initial: Any, covariances: Any) -> Any:
+    """One that has never had a column, or has no variance, is left out of the filter."""
+    has_column = np.zeros(design.shape[1], np.bool_)
+    for t in range(len(design)):
+        for i in range(design.shape[1]):
+            has_column[i] |= design[t, i] != 0
+    is_used = np.zeros_like(has_column)
+    is_used[_LEVEL] = is_used[_SLOPE] = True
+    for member in range(len(initial)):
+        for i in range(len(is_used)):
+            is_used[i] |= (has_column[i] and initial[member, i] > 0) or covariances[member, i, i] != initial[member, i]
+    return np.nonzero(is_used)[0]
 
 
 @inner(fastmath=_ANY_ORDER)

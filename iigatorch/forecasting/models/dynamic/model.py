@@ -1,6 +1,5 @@
 """The dynamic regression behind the forecaster's protocol."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -11,82 +10,51 @@ from torch import Tensor
 
 from iigatorch.core.errors import listing
 from iigatorch.core.monitor import Tensors
-from iigatorch.forecasting.data.date_columns import DateColumns
-from iigatorch.forecasting.data.panel import Panel, Series
-from iigatorch.forecasting.models.base import (
-    CalendarInputs,
-    Context,
-    Cost,
-    Description,
-    Effects,
-    LearntPriors,
-    Model,
-    Training,
-)
+from iigatorch.forecasting.adjust.residual import FEWEST_PERIODS, robust_residual
+from iigatorch.forecasting.data.date_columns import Columns, DateColumns
+from iigatorch.forecasting.data.folds import REFIT_GROWTH
+from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.windows import Windows
+from iigatorch.forecasting.models.base import Context, Cost, Description, Effects, LearntPriors, Model, Training
 from iigatorch.forecasting.models.covariances import accumulating
-from iigatorch.forecasting.models.dynamic.cycles import cycle_period, returning_dates
-from iigatorch.forecasting.models.dynamic.design import Design, Findings, Units
-from iigatorch.forecasting.models.dynamic.fit import kernel_search, likeliest, searched_genes, survivors
-from iigatorch.forecasting.models.dynamic.kalman import Filtered
-from iigatorch.forecasting.models.dynamic.odd_periods import proposal_for
-from iigatorch.forecasting.models.dynamic.posterior import Posterior
+from iigatorch.forecasting.models.dynamic.cycles import cycle_periods, returning_dates
+from iigatorch.forecasting.models.dynamic.design import Design, Findings, by_run
+from iigatorch.forecasting.models.dynamic.fit import (
+    decoded,
+    kernel_search,
+    searched_genes,
+    shared_genes,
+    weight_of_logs,
+)
+from iigatorch.forecasting.models.dynamic.posterior import DynamicState, Posterior
 from iigatorch.forecasting.models.dynamic.prior import specification_for
-from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Parameters
-from iigatorch.forecasting.models.forecasts import Forecasts, FutureDrivers, Query
-from iigatorch.forecasting.models.histories import Histories
-from iigatorch.forecasting.models.odd_periods import FEWEST_PERIODS, Proposal, confirmed
+from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification
+from iigatorch.forecasting.models.forecasts import Forecasts, Query, Scenario
+from iigatorch.forecasting.models.histories import Calendars, Histories
 from iigatorch.forecasting.models.pooled.scope import suits_the_pooled_network
-from iigatorch.forecasting.models.residual import Residual, robust_residual
-from iigatorch.forecasting.models.states import mapped
+from iigatorch.forecasting.models.states import rows_of
 from iigatorch.forecasting.settings import ForecastSettings
-from iigatorch.persistence.schema import WHOLE, Array, ByName, Field, Nullable, Record, Schema
-from iigatorch.series.calendar import WEEKS_IN_A_YEAR, Calendar
-from iigatorch.series.holidays import Holidays
-from iigatorch.series.zeros import SPARSE_SHARE, mostly_zeros
+from iigatorch.persistence.schema import Array, ByName, Field, Nullable, Record, Schema
+from iigatorch.series.calendar import WEEKS_IN_A_YEAR
 
 # The most dates of the year that get a column of their own.
 _RETURNING_DATES = 8
-# From this many series on, they share a search. A few are searched, more judge the results, and some of those survive.
-# Each survivor costs every series a pass of the filter, and more than two were no more accurate.
-_FEWEST_TO_SHARE, _SEARCHED_SERIES, _JUDGING_SERIES, _SURVIVORS = 16, 4, 32, 2
+# From the first number of series on, they share one search, which is on the second number of them.
+_FEWEST_TO_SHARE, _SEARCHED_SERIES = 16, 6
+# Roughness sets the change over a week, or over one longer period, against that over so many.
+_LONG_LAG = 8
 # Without a search of its own, a series is so little work that a small batch would be mostly overhead.
 _BATCH_FACTOR = 8
 
 
-@dataclass(frozen=True)
-class DynamicState:
-    parameters: Parameters
-    """Each is [histories, 2]: on the plain scale and in logs."""
-    findings: Findings
-    weight_of_logs: Float[Tensor, " histories"]
-
-    def posterior(self, histories: Histories, horizon: int, specification: DynamicSpecification) -> Posterior:
-        """The histories have room for `horizon` more periods."""
-        return Posterior.of(Design.of(histories, specification, self.findings), self.parameters)
+@dataclass(frozen=True, eq=False)
+class SharedSearch:
+    genes: Float[Tensor, "2 genes"]
+    roughness: float
+    """A series that is rougher takes the second."""
 
 
-@dataclass(frozen=True)
-class _Paused(DynamicState):
-    """With the filter as it stood after the start of each history."""
-
-    units: Units
-    """Measured on that start."""
-    filtered: Filtered
-
-    @classmethod
-    def after(cls, design: Design, state: DynamicState, rows: list[int]) -> "_Paused":
-        """Of these histories of the design, which may repeat."""
-        filtered = Posterior.of(design, state.parameters).state
-        return cls(
-            **vars(mapped(state, lambda tensor: tensor[rows])),
-            units=Units(design.histories.take(rows), design.specification),
-            filtered=Filtered(*(part.unflatten(0, (-1, 2))[rows].flatten(0, 1) for part in filtered)),
-        )
-
-    def posterior(self, histories: Histories, horizon: int, specification: DynamicSpecification) -> Posterior:
-        last_filtered = self.units.histories.length - 1
-        design = Design(histories.since(last_filtered, horizon), self.units, self.findings, last_filtered)
-        return Posterior.of(design, self.parameters, self.filtered)
+_SHARED_SEARCH = Record.of(SharedSearch, genes=Array("2 genes", as_tensor=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,17 +63,13 @@ class DynamicRegression(Model[DynamicState]):
     dates: DateColumns
     usual_states: int = 150
     """About its columns besides the drivers', for the size of a batch."""
-    survivors: Float[Tensor, "survivors genes"] | None = None
-    """If the series share a search, the results among which each chooses."""
+    shared: SharedSearch | None = None
     batch_factor: int = 1
     """A batch holds this many times its usual series."""
 
     own_settings: ClassVar[tuple[str, ...]] = ("kernel_search",)
     pools_long_histories: ClassVar[bool] = False
-    field_schemas: ClassVar[dict[str, Schema | Field]] = {
-        "survivors": Field(Nullable(Array("survivors genes", as_tensor=True)), absent=None),
-        "batch_factor": Field(WHOLE, absent=1),
-    }
+    field_schemas: ClassVar[dict[str, Schema | Field]] = {"shared": Nullable(_SHARED_SEARCH)}
     state_schema: ClassVar[Schema] = Record(
         DynamicState,
         parameters=ByName(Array("series 2", as_tensor=True)),
@@ -128,92 +92,87 @@ class DynamicRegression(Model[DynamicState]):
         specification = specification_for(panel, seasons, is_catalogue=len(panel) >= _FEWEST_TO_SHARE)
         return cls(round(seasons[0]), specification, DateColumns())
 
-    def shared(self, context: Context, series: Sequence[Series], training: Training) -> Self:
-        """A few series are searched, and the results that suit a larger sample best survive."""
-        if len(series) < _FEWEST_TO_SHARE:
+    def learnt_from(self, context: Context, table: Windows, training: Training) -> Self:
+        """Genes for the smoother half of the series, and for the rougher half, each from a few long ones."""
+        if len(table) < _FEWEST_TO_SHARE:
             return self
-        typical_length = np.median([len(one.target) for one in series])
-        by_size = sorted(
-            (one for one in series if len(one.target) >= typical_length), key=lambda one: np.nanmean(np.abs(one.target))
-        )
-        genes, _ = self._searched(self._design(context, _spread_over(by_size, _SEARCHED_SERIES)), training)
-        candidates = torch.cat([genes, genes.mean(dim=0, keepdim=True)])
-        found = survivors(self._design(context, _spread_over(by_size, _JUDGING_SERIES)), candidates, _SURVIVORS)
-        return replace(self, survivors=found.cpu(), batch_factor=_BATCH_FACTOR)
+        long = table.take(np.flatnonzero(table.lengths >= np.median(table.lengths)))
+        roughness = _roughness(long)
+        middles = (np.arange(_SEARCHED_SERIES) + 0.5) / _SEARCHED_SERIES
+        rows = np.argsort(roughness, kind="stable")[(middles * len(long)).astype(int)]
+        sample = long.take(rows)
+        design = Design.of(self.histories(context, sample), self.specification, self._findings(context, sample))
+        genes = shared_genes(design, 2, kernel_search(training.settings.kernel_search), training.seed)
+        shared = SharedSearch(genes.cpu(), float(roughness[rows].mean()))
+        return replace(self, shared=shared, batch_factor=_BATCH_FACTOR)
 
-    def fit(self, context: Context, series: Sequence[Series], training: Training) -> tuple[DynamicState, Tensors]:
-        return self._fitted(self._design(context, series), training)
+    def fit(self, context: Context, windows: Windows, training: Training) -> tuple[DynamicState, Tensors]:
+        """A series' backtests all take the fit of the earliest. The real forecast has findings of its own, and
+        parameters too if its history has since grown much, or shifted."""
+        first_lengths = windows.lengths[windows.earliest]
+        has_changed = windows.lengths > REFIT_GROWTH * first_lengths
+        for row, anomalies in windows.anomalous:
+            has_changed[row] |= any(shift.start >= first_lengths[row] for shift in anomalies.shifts)
+        examined, examined_for = np.unique(windows.examined, return_inverse=True)
+        fitted, fitted_for = np.unique(np.where(has_changed, windows.examined, windows.earliest), return_inverse=True)
+        findings = rows_of(self._findings(context, windows.take(examined)), examined_for)
+        histories = self.histories(context, windows.take(fitted))
+        design = Design.of(histories, self.specification, rows_of(findings, fitted))
+        if self.shared is None:
+            genes, curves = searched_genes(design, kernel_search(training.settings.kernel_search), training.seed)
+        else:
+            is_rough = _roughness(windows.take(fitted)) > self.shared.roughness
+            genes, curves = by_run(self.shared.genes[is_rough.astype(int)].to(context.device)), {}
+        parameters = decoded(genes.unflatten(0, (-1, 2))[fitted_for], self.specification)
+        state = DynamicState(parameters, findings, weight_of_logs(design, genes, self.shared is not None)[fitted_for])
+        return state, {stage: curve.unflatten(0, (-1, 2))[fitted_for] for stage, curve in curves.items()}
 
-    def fit_backtests(self, context: Context, pasts: Sequence[Sequence[Series]], training: Training) -> DynamicState:
-        """A series is fitted and filtered up to its earliest origin, once. All its backtests go on from there."""
-        design = self._design(context, [own[-1] for own in pasts])
-        rows = [row for row, own in enumerate(pasts) for _ in own]
-        return _Paused.after(design, self._fitted(design, training)[0], rows)
+    def conditioned(self, state: DynamicState, histories: Histories) -> Posterior:
+        return Posterior.of(histories, self.specification, state)
 
-    def conditioned(self, context: Context, series: Sequence[Series], state: DynamicState) -> DynamicState:
-        design = Design.of(self.histories(context, series), self.specification, state.findings)
-        return _Paused.after(design, state, list(range(len(series))))
-
-    def forecast(
-        self,
-        histories: Histories,
-        state: DynamicState,
-        drivers: FutureDrivers,
-        deviation: FutureDrivers | None,
-        query: Query,
-    ) -> Forecasts:
-        posterior = state.posterior(histories.extended(drivers), drivers.shape[1], self.specification)
-        # A backtest's logs are of no use once a value has come that has none.
-        lost_logs = posterior.design.units.histories.allows_logs & ~histories.allows_logs
-        forecasts = posterior.forecast(drivers.shape[1], state.weight_of_logs * ~lost_logs, query)
-        if deviation is None:
+    def predict(self, state: Posterior, histories: Histories, scenario: Scenario) -> Forecasts:
+        forecasts = state.forecast(histories, scenario.drivers, scenario.query)
+        if scenario.deviation is None:
             return forecasts
-        return forecasts.with_error(posterior.variance_from_drivers(deviation), accumulating)
+        return forecasts.with_error(state.variance_from_drivers(scenario.deviation), accumulating)
 
-    def forecast_alone(
+    def predict_untrained(
         self, histories: Histories, horizon: int, query: Query, priors: LearntPriors | None = None
     ) -> Forecasts:
         terms = tuple(term for term in self.specification.terms if term.part != "drivers")
-        zero = histories.target.new_zeros(len(histories))
-        design = Design.of(
-            histories.alone(horizon), replace(self.specification, terms=terms), Findings(zero, zero[:, None])
-        )
-        return Posterior.untrained(design).forecast(horizon, zero + 0.5, query)
+        histories = histories.alone(0)
+        posterior = Posterior.untrained(histories, replace(self.specification, terms=terms))
+        return posterior.forecast(histories, histories.drivers.new_empty(len(histories), horizon, 0), query)
 
-    def effects(self, histories: Histories, state: DynamicState) -> Effects:
-        return state.posterior(histories, 0, self.specification).effects(state.weight_of_logs)
+    def effects(self, state: Posterior, histories: Histories) -> Effects:
+        return state.effects(histories)
 
-    def calendar_inputs(self, context: Context, series: Sequence[Series], periods: int) -> list[CalendarInputs]:
-        calendar, steps = context.calendar, np.arange(periods)
-        phases = {f"season {length:g}": steps[:, None] / length for length in self.specification.seasons}
+    def calendar_inputs(self, context: Context, windows: Windows, periods: int) -> Calendars:
+        calendar, steps = windows.calendar, np.arange(periods)
+        phases = {f"season {length:g}": steps[None, :, None] / length for length in self.specification.seasons}
         if not calendar.slots_per_day:
-            return [phases] * len(series)
-        found: dict[Series, CalendarInputs] = {}
-        for holidays in set(map(context.holidays_of, series)):
-            own = [one for one in series if context.holidays_of(one) is holidays]
-            dated = self._dated(calendar, {one.start for one in own}, periods, holidays)
-            if context.query.has_holidays or not holidays:
-                by_start = {start: columns | phases for start, columns in dated.items()}
-                found |= {one: by_start[one.start] for one in own}
-                continue
-            ordinary = self._dated(calendar, set(dated), periods, holidays.week_alone)
-            spans = {(one.start, len(one.target)) for one in own}
-            by_span = {(start, end): _spliced(dated[start], ordinary[start], end) | phases for start, end in spans}
-            found |= {one: by_span[one.start, len(one.target)] for one in own}
-        return [found[one] for one in series]
+            return Calendars(phases, np.zeros(len(windows), dtype=int))
+        offsets = calendar.positions(windows.starts, windows.starts.min())
+        ordinals = windows.starts.min() + calendar.step * np.arange(offsets.max() + periods)
+        kinds = list(dict.fromkeys(windows.holidays))
+        # An explanation switches the holidays off from each history's end on.
+        ends = np.full(len(windows), periods) if context.query.has_holidays else windows.lengths
+        keys = np.column_stack([list(map(kinds.index, windows.holidays)), offsets, ends])
+        distinct, calendar_of = np.unique(keys, axis=0, return_inverse=True)
+        places = distinct[:, :1], distinct[:, 1:2] + steps
 
-    def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Proposal]:
-        week, year, found = context.calendar.periods_per_week, context.calendar.periods_per_year(self.season_length), []
-        for one, inputs in zip(series, self._past_inputs(context, series), strict=True):
-            if mostly_zeros(one.target, SPARSE_SHARE):
-                found.append(Proposal(np.full(len(one.target), np.nan)))
-                continue
-            proposal = proposal_for(one.target, self._residual(context, one, inputs), week, year)
-            # Within a first year of days nothing can be compared, but few real peaks are a single day long either.
-            found.append(
-                confirmed(one.target, one.drivers, proposal, 0 if week and len(one.target) <= year else year, week)
-            )
-        return found
+        def laid_out(by_kind: list[Columns]) -> Columns:
+            return {name: np.stack([own[name] for own in by_kind])[places] for name in by_kind[0]}
+
+        columns = laid_out([self.dates.columns(calendar, ordinals, holidays) for holidays in kinds])
+        if not context.query.has_holidays:
+            ordinary = laid_out([self.dates.columns(calendar, ordinals, own and own.week_alone) for own in kinds])
+            is_past = (steps < distinct[:, 2:])[..., None]
+            columns = {name: np.where(is_past, own, ordinary.get(name, 0.0)) for name, own in columns.items()}
+        if any(term.factor == "growing run-up" for term in self.specification.terms):
+            years = steps[:, None] / calendar.periods_per_year(self.season_length)
+            columns["growing run-up"] = columns["run-up"] * years
+        return Calendars(columns | {name: own.repeat(len(distinct), 0) for name, own in phases.items()}, calendar_of)
 
     def cost(self, periods: int, drivers: int) -> Cost:
         states = self.usual_states + drivers
@@ -225,66 +184,28 @@ class DynamicRegression(Model[DynamicState]):
         sentence = f"A dynamic regression with the terms {terms}, searched by {settings.kernel_search}."
         return Description(f"{sentence} One row is a {panel.calendar.name}.", members=2)
 
-    def _dated(
-        self, calendar: Calendar, starts: set[float], periods: int, holidays: Holidays | None
-    ) -> dict[float, CalendarInputs]:
-        found = self.dates.from_each(calendar, starts, periods, holidays)
-        if not any(term.factor == "growing run-up" for term in self.specification.terms):
-            return found
-        years = np.arange(periods)[:, None] / calendar.periods_per_year(self.season_length)
-        return {start: own | {"growing run-up": own["run-up"] * years} for start, own in found.items()}
-
-    def _design(self, context: Context, series: Sequence[Series]) -> Design:
-        return Design.of(self.histories(context, series), self.specification, self._findings(context, series))
-
-    def _searched(self, design: Design, training: Training) -> tuple[Float[Tensor, "runs genes"], Tensors]:
-        return searched_genes(design, kernel_search(training.settings.kernel_search), training.seed)
-
-    def _fitted(self, design: Design, training: Training) -> tuple[DynamicState, Tensors]:
-        if self.survivors is None:
-            genes, curves = self._searched(design, training)
-            candidates = genes[:, None]
-        else:
-            candidates, curves = self.survivors.to(design.columns.device).expand(len(design.columns), -1, -1), {}
-        parameters, weight_of_logs = likeliest(design, candidates)
-        return DynamicState(parameters, design.findings, weight_of_logs), curves
-
-    def _past_inputs(self, context: Context, series: Sequence[Series]) -> list[CalendarInputs]:
-        found = self.calendar_inputs(context, series, max(len(one.target) for one in series))
-        pairs = zip(series, found, strict=True)
-        return [{name: columns[: len(one.target)] for name, columns in own.items()} for one, own in pairs]
-
-    def _residual(self, context: Context, series: Series, inputs: CalendarInputs) -> Residual:
-        """Its season is the week, for days and their parts."""
-        if per_day := context.calendar.slots_per_day:
-            slots = inputs["weekday"].argmax(axis=1) * per_day + np.round(inputs["day"][:, 0] * per_day).astype(int)
-        else:
-            slots = np.arange(len(series.target)) % self.season_length
-        return robust_residual(series.target, series.drivers, slots)
-
-    def _findings(self, context: Context, series: Sequence[Series]) -> Findings:
-        calendar, week = context.calendar, context.calendar.periods_per_week
+    def _findings(self, context: Context, windows: Windows) -> Findings:
+        calendar, week = windows.calendar, windows.calendar.periods_per_week
         year = week * WEEKS_IN_A_YEAR
         seasons = [calendar.slots_per_day, week, year / 12, year] if week else self.specification.seasons
-        periods, dates = np.zeros(len(series)), np.zeros((len(series), _RETURNING_DATES))
-        for row, (one, inputs) in enumerate(zip(series, self._past_inputs(context, series), strict=True)):
-            if np.isfinite(one.target).sum() < FEWEST_PERIODS:
-                continue
-            residual = self._residual(context, one, inputs)
-            periods[row] = cycle_period(residual, [season for season in seasons if season > 1])
+        periods, dates = np.zeros(len(windows)), np.zeros((len(windows), _RETURNING_DATES))
+        if len(rows := np.flatnonzero(windows.counts >= FEWEST_PERIODS)):
+            own = windows.take(rows)
+            residual = robust_residual(own.target, own.lengths, own.drivers, own.slots(self.season_length))
+            periods[rows] = cycle_periods(residual, own.past, [season for season in seasons if season > 1])
             if calendar.slots_per_day and calendar.unit == "day":
-                found = returning_dates(residual, inputs["date"][:, 0], _RETURNING_DATES)
-                dates[row, : len(found)] = found
+                columns, calendar_of = self.calendar_inputs(context, own, own.target.shape[1])
+                each_date = columns["date"][..., 0].astype(int)[calendar_of]
+                dates[rows] = returning_dates(residual.score, own.past, each_date, _RETURNING_DATES)
         return Findings(torch.tensor(periods, device=context.device), torch.tensor(dates, device=context.device))
 
 
-def _spread_over(series: Sequence[Series], count: int) -> list[Series]:
-    """The middle one of each of so many equal parts."""
-    count = min(count, len(series))
-    return [series[int((part + 0.5) * len(series) / count)] for part in range(count)]
-
-
-def _spliced(past: CalendarInputs, future: CalendarInputs, length: int) -> CalendarInputs:
-    """The first inputs for so many periods, and then the second, or zeros where it lacks one."""
-    is_past = np.arange(len(past["date"]))[:, None] < length
-    return {name: np.where(is_past, columns, future.get(name, 0.0)) for name, columns in past.items()}
+def _roughness(windows: Windows) -> Float[np.ndarray, " windows"]:
+    """The mean change over a short lag, over that over a long one: 1 for noise, and 0.35 for a random walk."""
+    lag, target = windows.calendar.periods_per_week or 1, windows.target
+    later = target[:, _LONG_LAG * lag :]
+    short = np.abs(later - target[:, (_LONG_LAG - 1) * lag :][:, : later.shape[1]])
+    long = np.abs(later - target[:, : later.shape[1]])
+    is_known = np.isfinite(short + long)
+    of_short, of_long = (changes.sum(axis=1, where=is_known) for changes in (short, long))
+    return np.divide(of_short, of_long, out=np.ones(len(target)), where=of_long > 0)

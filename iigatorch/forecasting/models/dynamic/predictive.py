@@ -26,14 +26,14 @@ class Predictive:
     state: Filtered
 
     def mean(self) -> Float[Tensor, "runs horizon"]:
-        return (self._loadings * self.state.mean).sum(dim=2)
+        return (self.state.mean @ self._loadings.mT)[:, 0]
 
     def variance(self) -> Float[Tensor, "runs horizon"]:
         loadings = self._loadings
-        accumulated = self.columns.square() * _sum_before(self._powers.square())
+        accumulated = _sum_before(self._powers.square()).mul_(self.columns).mul_(self.columns)
         accumulated[..., _SLOPE] = _sum_before(loadings[..., _SLOPE].square())
-        from_state = ((loadings @ self.state.covariance[:, 0]) * loadings).sum(dim=2)
-        return from_state + (accumulated * self.system.disturbance).sum(dim=2) + self.system.noise
+        from_state = (loadings @ self.state.covariance[:, 0]).mul_(loadings).sum(dim=2)
+        return from_state + (self.system.disturbance @ accumulated.mT)[:, 0] + self.system.noise
 
     def covariance(self, widths: list[int]) -> Float[Tensor, "runs horizon horizon"]:
         """`widths` are the terms' numbers of states. Those of one term share a persistence.
@@ -57,7 +57,9 @@ class Predictive:
 
     @cached_property
     def _powers(self) -> ByState:
-        return self.system.persistence ** torch.arange(self.columns.shape[1], device=self.columns.device)[:, None]
+        factors = self.system.persistence.repeat(1, self.columns.shape[1], 1)
+        factors[:, 0] = 1
+        return factors.cumprod_(dim=1)
 
     @cached_property
     def _loadings(self) -> ByState:
@@ -67,4 +69,4 @@ class Predictive:
 
 
 def _sum_before(values: Float[Tensor, "runs horizon *states"]) -> Float[Tensor, "runs horizon *states"]:
-    return values.cumsum(dim=1) - values
+    return values.cumsum(dim=1).sub_(values)

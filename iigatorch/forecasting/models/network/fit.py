@@ -18,12 +18,12 @@ from iigatorch.forecasting.models.scales import CALENDAR_INPUTS, LEAST_VARIANCE,
 from iigatorch.networks.mlp import MLP
 from iigatorch.search import NoSearch
 from iigatorch.training.ensemble import Ensemble, fit_ensemble, log_evidence
+from iigatorch.training.fit import Fit
 from iigatorch.training.recipe import Recipe
 
-# Members alternate between a linear network and one with hidden units.
-_LINEAR, _NONLINEAR = slice(0, None, 2), slice(1, None, 2)
-# The residual already holds a trend and a season, and networks that all learnt them again would extrapolate too
-# boldly. So in each eight members, only one linear and one nonlinear network see the calendar.
+# Members alternate between a linear network and one with hidden units. The residual already holds a trend and a
+# season, and networks that all learnt them again would extrapolate too boldly. So in each eight members, only one of
+# each kind sees the calendar.
 _SEES_CALENDAR = (False, False, True, False, False, True, False, False)
 # A curve can pass for a trend within the history and then extrapolate badly. The nonlinear members' weight is
 # sigmoid(gain·lead − handicap), with their lead in log evidence taken per period, so that length alone cannot win.
@@ -39,7 +39,7 @@ def fit_members(
     # With innovations of unit size, one first penalty and one search box suit every series.
     variance = _innovation_variance(problem)
     problem.whitening.mul_(variance.rsqrt()[:, None, None])
-    ensemble, curves = _fit_networks(recipe, problem, RandomSource(seed, histories.target.device, period=count // 2))
+    ensemble, curves = _fit_networks(recipe, problem, count, histories.drivers.shape[2] > 0, seed)
     mixture_weight = members.mixture_weight
     if specification.hidden and histories.drivers.shape[2]:
         mixture_weight = mixture_weight * _shape_factors(_evidence_per_period(problem, ensemble).view(-1, count))
@@ -96,24 +96,35 @@ def _innovation_variance(problem: CorrelatedProblem) -> Float[Tensor, " runs"]:
     return (problem.squared_error(torch.zeros_like(problem.trainable)) / problem.count).clamp(min=LEAST_VARIANCE)
 
 
-def _fit_networks(recipe: Recipe, problem: CorrelatedProblem, random: RandomSource) -> tuple[Ensemble, Tensors]:
-    """The linear members are fitted as their direct connection alone, at a fraction of the cost."""
+def _fit_networks(
+    recipe: Recipe, problem: CorrelatedProblem, count: int, has_drivers: bool, seed: int
+) -> tuple[Ensemble, Tensors]:
+    """A member without inputs stays zero. The linear ones are fitted as their direct connection alone."""
     trainable, inputs = problem.trainable, problem.network.row_width
     assert trainable is not None
-    half = len(trainable) // 2
-    nonlinear, fit = fit_ensemble(recipe, problem.of_runs(_NONLINEAR), half, random)
+    by_member = torch.arange(len(trainable), device=trainable.device).view(-1, count)
+    fed = [place for place in range(count) if has_drivers or _SEES_CALENDAR[place % len(_SEES_CALENDAR)]]
+    weights = torch.zeros_like(trainable)
+    decay = torch.ones_like(trainable)
+    variance = _innovation_variance(problem)
+
+    def fit_into(columns: slice, runs: Tensor, recipe: Recipe, problem: CorrelatedProblem, width: int) -> Fit:
+        random = RandomSource(seed, trainable.device, period=len(runs) // len(by_member))
+        ensemble, fit = fit_ensemble(recipe, problem, len(runs), random)
+        weights[runs, columns] = ensemble.weights[:, :width]
+        decay[runs, columns] = ensemble.decay[:, :width]
+        variance[runs] = ensemble.noise_variance
+        return fit
 
     # The direct connection comes last in the weights. A network without hidden units has a bias after it.
-    direct = slice(-inputs, None)
-    without_bias = torch.nn.functional.pad(trainable[_LINEAR, direct], (0, 1))
-    smaller = replace(problem.of_runs(_LINEAR), network=MLP(inputs, ()), trainable=without_bias)
+    runs, direct = by_member[:, [place for place in fed if place % 2 == 0]].flatten(), slice(-inputs, None)
+    without_bias = torch.nn.functional.pad(trainable[runs, direct], (0, 1))
+    linear = replace(problem.of_runs(runs), network=MLP(inputs, ()), trainable=without_bias)
     # A linear fit has one minimum, so a search could add nothing.
-    linear, _ = fit_ensemble(replace(recipe, optimizer=NoSearch()), smaller, half, random)
-
-    weights, decay, variance = torch.zeros_like(trainable), torch.ones_like(trainable), trainable.new_empty(2 * half)
-    weights[_NONLINEAR], weights[_LINEAR, direct] = nonlinear.weights, linear.weights[:, :-1]
-    decay[_NONLINEAR], decay[_LINEAR, direct] = nonlinear.decay, linear.decay[:, :-1]
-    variance[_NONLINEAR], variance[_LINEAR] = nonlinear.noise_variance, linear.noise_variance
+    fit_into(direct, runs, replace(recipe, optimizer=NoSearch()), linear, inputs)
+    # One member always runs, since its curves are shown.
+    runs = by_member[:, [place for place in fed if place % 2] or [1]].flatten()
+    fit = fit_into(slice(None), runs, recipe, problem.of_runs(runs), problem.network.size)
     return Ensemble(weights, decay, variance), {"search": fit.search.history, "finetune": fit.curves["loss"]}
 
 

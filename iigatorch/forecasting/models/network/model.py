@@ -1,8 +1,7 @@
 """The network model behind the forecaster's protocol."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -13,25 +12,20 @@ from iigatorch.core.formats import counted
 from iigatorch.core.monitor import Tensors
 from iigatorch.finetune import Bayesian
 from iigatorch.finetune.bayesian import ON_SCALED_ROWS
-from iigatorch.forecasting.data.panel import Panel, Series, Values
-from iigatorch.forecasting.models.base import (
-    CalendarInputs,
-    Context,
-    Cost,
-    Description,
-    Effects,
-    LearntPriors,
-    Model,
-    Training,
-)
+from iigatorch.forecasting.adjust.confirmation import Proposal
+from iigatorch.forecasting.adjust.detection import runs_at_the_ends
+from iigatorch.forecasting.adjust.residual import OUTLYING, Residual, log_offsets
+from iigatorch.forecasting.data.panel import Panel, Values
+from iigatorch.forecasting.data.windows import Windows
+from iigatorch.forecasting.models.base import Context, Cost, Description, Effects, LearntPriors, Model, Training
 from iigatorch.forecasting.models.covariances import accumulating
-from iigatorch.forecasting.models.forecasts import Forecasts, FutureDrivers, Query
-from iigatorch.forecasting.models.histories import Histories
+from iigatorch.forecasting.models.forecasts import Forecasts, Query, Scenario
+from iigatorch.forecasting.models.histories import Calendars, Histories
 from iigatorch.forecasting.models.network.effects import driver_effects
 from iigatorch.forecasting.models.network.fit import fit_members
+from iigatorch.forecasting.models.network.interventions import proposals
 from iigatorch.forecasting.models.network.leap_weeks import LeapWeeks
 from iigatorch.forecasting.models.network.members import Members
-from iigatorch.forecasting.models.network.odd_periods import proposals, without_suspects
 from iigatorch.forecasting.models.network.posterior import Posterior
 from iigatorch.forecasting.models.network.prior import Prior
 from iigatorch.forecasting.models.network.schema import MEMBERS, PRIOR
@@ -39,11 +33,10 @@ from iigatorch.forecasting.models.network.selection import learnt_log_weights
 from iigatorch.forecasting.models.network.specification import Specification
 from iigatorch.forecasting.models.network.unknown_drivers import variance_from_drivers
 from iigatorch.forecasting.models.network.untrained import residual_forecast
-from iigatorch.forecasting.models.odd_periods import Proposal, confirmed
 from iigatorch.forecasting.models.scales import Scales
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.persistence.schema import Field, Schema
-from iigatorch.series.zeros import LIFT, SPARSE_SHARE, are_counts, lift, mostly_zeros
+from iigatorch.series.zeros import SPARSE_SHARE, mostly_zeros
 from iigatorch.training.recipe import Recipe
 
 _LONGEST_HISTORY, _LONGEST_SEASON, _MOST_COLUMNS = 1000, 400, 40
@@ -54,6 +47,8 @@ _BACKTEST_MEMBERS = 8
 # Calm candidates cost time, so a prior has them only if some history comes near to needing them: it is shorter than
 # this, or has this share of zeros.
 _SHORT_HISTORY, _SOME_ZEROS = 20, SPARSE_SHARE / 2
+# From this length on, the robust residual finds anomalies as well as the evidence does, and much sooner.
+_PERIODS_FOR_A_RESIDUAL = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,31 +87,33 @@ class NetworkModel(Model[Members]):
         leap_weeks = LeapWeeks() if calendar.is_weekly and season == 52 else None
         return cls(season, prior, settings.hidden, settings.members, has_drivers, leap_weeks)
 
-    def as_of(self, pasts: Iterable[Series]) -> Self:
-        return self._backtest_models[any(_needs_calm(past.target, len(past.planned)) for past in pasts)]
+    def for_backtests(self, table: Windows) -> Self:
+        # Of the periods that follow the table's end, only the number is known.
+        with_calm = any(_needs_calm(table.history(row), later) for row, later in enumerate(table.later))
+        prior = Prior.for_season(self.season_length, with_calm, self.has_drivers)
+        return replace(self, prior=prior, members=min(self.members, _BACKTEST_MEMBERS))
 
-    def fit(self, context: Context, series: Sequence[Series], training: Training) -> tuple[Members, Tensors]:
+    def fit(self, context: Context, windows: Windows, training: Training) -> tuple[Members, Tensors]:
         recipe = Recipe(training.optimizer, _FINE_TUNER, fuses_search=False)
-        histories = self.histories(context, series)
+        histories = self.histories(context, windows)
         members, curves = fit_members(histories, self._specification, self.members, recipe, training.seed)
         unused = _FINE_TUNER.epoch_limit + 1 - curves["finetune"].shape[1]
-        return members, curves | {"finetune": torch.nn.functional.pad(curves["finetune"], (0, unused), value=torch.nan)}
+        curves["finetune"] = torch.nn.functional.pad(curves["finetune"], (0, unused), value=torch.nan)
+        return members, {stage: curve.unflatten(0, (len(windows), -1)) for stage, curve in curves.items()}
 
-    def forecast(
-        self,
-        histories: Histories,
-        state: Members,
-        drivers: FutureDrivers,
-        deviation: FutureDrivers | None,
-        query: Query,
-    ) -> Forecasts:
-        posterior = Posterior(histories.extended(drivers), state, self._specification)
-        forecasts = posterior.forecast(drivers.shape[1], query)
-        if deviation is None:
+    def conditioned(self, state: Members, histories: Histories) -> Posterior:
+        return Posterior(histories, state, self._specification)
+
+    def predict(self, state: Posterior, histories: Histories, scenario: Scenario) -> Forecasts:
+        # A year of weeks needs a calendar that reaches to the horizon's end.
+        posterior = state if self.leap_weeks is None else replace(state, histories=histories)
+        forecasts = posterior.forecast(scenario.drivers, scenario.query)
+        if scenario.deviation is None:
             return forecasts
-        return forecasts.with_error(variance_from_drivers(posterior, deviation, self.driver_shrinkage), accumulating)
+        variance = variance_from_drivers(state.extended(scenario.drivers), scenario.deviation, self.driver_shrinkage)
+        return forecasts.with_error(variance, accumulating)
 
-    def forecast_alone(
+    def predict_untrained(
         self, histories: Histories, horizon: int, query: Query, priors: LearntPriors | None = None
     ) -> Forecasts:
         log_weights = None
@@ -127,33 +124,45 @@ class NetworkModel(Model[Members]):
             )
         return residual_forecast(histories, self.prior, self.untrained_members, horizon, query, log_weights)
 
-    def forecast_without_drivers(self, histories: Histories, horizon: int, query: Query) -> Forecasts:
+    def predict_without_drivers(self, histories: Histories, horizon: int, query: Query) -> Forecasts:
         """With even scales: without the drivers, a lead in evidence says little of the future."""
         prior = replace(self.prior, clear_lead=None, per_period_sharpness=0.0)
         return residual_forecast(histories, prior, self.untrained_members, horizon, query)
 
-    def calendar_inputs(self, context: Context, series: Sequence[Series], periods: int) -> list[CalendarInputs]:
+    def calendar_inputs(self, context: Context, windows: Windows, periods: int) -> Calendars | None:
         if self.leap_weeks is None:
-            return super().calendar_inputs(context, series, periods)
-        calendar, steps = context.calendar, context.calendar.step * np.arange(periods)
-        pauses = (self.leap_weeks.pauses(calendar, one.start + steps, one.target) for one in series)
-        return [{"leap week": own[:, None].astype(float)} for own in pauses]
+            return None
+        calendar = windows.calendar
+        ordinals = windows.starts[:, None] + calendar.step * np.arange(periods)
+        pauses = [self.leap_weeks.pauses(calendar, own, windows.history(row)) for row, own in enumerate(ordinals)]
+        return Calendars({"leap week": np.array(pauses, dtype=float)[..., None]}, np.arange(len(windows)))
 
-    def odd_periods(self, context: Context, series: Sequence[Series]) -> list[Proposal]:
-        lifts = [lift(one.target, LIFT) for one in series]
-        targets = (without_suspects(one.target, one.drivers, self.season_length) for one in series)
-        lifted = [replace(one, target=target + own) for one, target, own in zip(series, targets, lifts, strict=True)]
-        is_sparse = [bool(are_counts(one.target, SPARSE_SHARE)) for one in series]
-        found = proposals(self.histories(context, lifted), self.prior, is_sparse, lifts)
-        year = context.calendar.periods_per_year(self.season_length)
-        return [confirmed(one.target, one.drivers, proposal, year) for one, proposal in zip(series, found, strict=True)]
+    def propose_anomalies(self, context: Context, windows: Windows, residual: Residual) -> dict[int, Proposal]:
+        """A short history leaves too rough a residual to judge by. There it names suspects, and the evidence decides.
 
-    def learn_prior(self, context: Context, targets: Sequence[Values]) -> Float[np.ndarray, "2 candidates"]:
-        histories = Histories.of(targets, [np.empty((len(target), 0)) for target in targets], context.device)
+        Several anomalies hide each other from the evidence, which takes them for the usual noise. So the suspects are
+        unknown from the start. A run at either end may be a shift, and stays.
+        """
+        is_short = windows.counts < _PERIODS_FOR_A_RESIDUAL
+        found = super().propose_anomalies(context, windows, residual)
+        if not is_short.any():
+            return found
+        opening, closing = runs_at_the_ends(windows, residual)
+        is_suspect = (np.abs(residual.score) > OUTLYING) & ~opening & ~closing
+        rows = np.flatnonzero(is_short)
+        short = windows.take(rows)
+        offsets = log_offsets(short.target)
+        target = np.where(is_suspect[rows, : short.lengths.max()], np.nan, short.target) + offsets[:, None]
+        histories = Histories.of(target, short.drivers, short.lengths, context.device)
+        # This prior depends on no value, so that one serves every origin.
+        by_evidence = proposals(histories, _usual_prior(self.season_length, self.has_drivers), offsets.tolist())
+        return found | dict(zip(rows.tolist(), by_evidence, strict=True))
+
+    def learn_prior(self, histories: Histories) -> Float[np.ndarray, "2 candidates"]:
         return learnt_log_weights(Scales(histories, self.season_length), self.prior).cpu().numpy()
 
-    def effects(self, histories: Histories, state: Members) -> Effects:
-        return driver_effects(Posterior(histories, state, self._specification))
+    def effects(self, state: Posterior, histories: Histories) -> Effects:
+        return driver_effects(state)
 
     def cost(self, periods: int, drivers: int) -> Cost:
         usual = Cost(self.members * max(periods, self._specification.network(drivers).size) ** 2)
@@ -171,15 +180,12 @@ class NetworkModel(Model[Members]):
     def _specification(self) -> Specification:
         return Specification(self.prior, self.season_length, self.hidden)
 
-    @cached_property
-    def _backtest_models(self) -> dict[bool, Self]:
-        """With and without calm candidates."""
-        priors = {calm: Prior.for_season(self.season_length, calm, self.has_drivers) for calm in (False, True)}
-        members = min(self.members, _BACKTEST_MEMBERS)
-        return {calm: replace(self, prior=prior, members=members) for calm, prior in priors.items()}
+
+@cache
+def _usual_prior(season_length: int, has_drivers: bool) -> Prior:
+    return Prior.for_season(season_length, with_calm=False, with_drivers=has_drivers)
 
 
 def _needs_calm(target: Values, later: int = 0) -> bool:
-    """Of the `later` periods, which follow a backtest's origin, only the number is known."""
     known = np.isfinite(target).sum()
     return bool(known + later < _SHORT_HISTORY or (known and mostly_zeros(target, _SOME_ZEROS)))

@@ -1,6 +1,6 @@
 """What each fitted member says of the future, and of a change in the drivers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -8,9 +8,10 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from iigatorch.finetune.correlated import CorrelatedProblem
-from iigatorch.forecasting.models.forecasts import Forecasts, Query
+from iigatorch.forecasting.models.forecasts import Forecasts, FutureDrivers, Query
 from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.network.members import Members
+from iigatorch.forecasting.models.network.process import Factored
 from iigatorch.forecasting.models.network.specification import Specification
 from iigatorch.forecasting.models.scales import Scales
 from iigatorch.networks.mlp import MLP
@@ -35,7 +36,7 @@ class Posterior:
         rows = Rows(
             self._inputs(self.histories.drivers), self._from_scales(self._scales.target)[..., None], informative
         )
-        whitening = (self._factors[1] * informative[..., None]).mT
+        whitening = (self._whitening * informative[..., None]).mT
         return CorrelatedProblem(self._network, rows, self._runs.trainable, fused=True, whitening=whitening)
 
     @property
@@ -43,51 +44,60 @@ class Posterior:
         second_half = torch.arange(self._count, device=self.histories.target.device) >= self._count // 2
         return (self.histories.allows_logs[:, None] & second_half)[..., None]
 
-    def forecast(self, horizon: int, query: Query) -> Forecasts:
-        """Each member's predictive distribution on its own scale. The histories must hold the future drivers.
+    def extended(self, drivers: FutureDrivers) -> "Posterior":
+        """With room for these future drivers: for the networks' responses, and not for another forecast."""
+        return replace(self, histories=self.histories.extended(drivers))
+
+    def forecast(self, drivers: FutureDrivers, query: Query) -> Forecasts:
+        """Each member's predictive distribution on its own scale.
 
         With L split into past (p) and future (f) periods, n the network and J its Jacobian,
 
             A = L_fp·L_pp⁻¹                      how the past residual carries forward
             mean = n_f + A·(y_p − n_p)
-            covariance = σ²·L_ff·L_ffᵀ + G·Σ·Gᵀ,    G = J_f − A·J_p
+            covariance = σ²·(K_ff − L_fp·L_fpᵀ) + G·Σ·Gᵀ,    G = J_f − A·J_p
 
         where Σ is the weights' covariance by Laplace's approximation.
         """
-        factor, whitening = self._factors
-        future = self._from_histories(self.histories.future(horizon))
-        is_past = self._from_histories(self.histories.past)[:, None]
-        future_rows = factor.take_along_dim(future[..., None], dim=1)
-        carry = ((future_rows * is_past) @ whitening).mT
+        future = self._from_histories(self.histories.future(drivers.shape[1]))
+        loadings, variance, covariance = self._factored.conditional(future, query.is_joint)
+        carry = (loadings @ self._whitening).mT
 
-        rows, runs = self.problem.rows, self._runs
-        outputs, jacobian = self._network.jacobian(runs.weights, rows.inputs, rows.weight.new_ones(1, len(rows)))
-        mean = outputs[..., 0].gather(1, future) + ((rows.targets - outputs).mT @ carry)[:, 0]
+        runs, past, extended = self._runs, len(self.histories.periods), self.histories.extended(drivers)
+        inputs = self._from_scales(Scales(extended, self.specification.season_length).inputs(extended.drivers))
+        outputs, jacobian = self._network.jacobian(runs.weights, inputs, inputs.new_ones(1, inputs.shape[1]))
+        residual = self.problem.rows.targets - outputs[:, :past]
+        mean = outputs[..., 0].gather(1, future) + (residual.mT @ carry)[:, 0]
         if not query.has_seasons:
-            mean = mean - self._seasons(outputs).gather(1, future)
-        gradients = jacobian[..., 0].take_along_dim(future[:, None], dim=2) - jacobian[..., 0] @ carry
-        from_noise = future_rows * ~is_past * runs.noise_variance.sqrt()[:, None, None]
-        loadings = self._by_history(torch.cat([from_noise, (self._weight_factor @ gradients).mT], dim=2))
-        standardised = Forecasts(
-            self._by_history(mean),
-            loadings.square().sum(dim=3),
-            self.members.mixture_weight[..., None],
-            self.is_log,
-            loadings @ loadings.mT if query.is_joint else None,
-        )
-        centre, spread = (self._by_history(self._from_scales(part)) for part in self._scales.target_moments)
+            innovations = (self._whitening @ residual)[..., 0] * self._from_histories(self.histories.past)
+            # The network's last two inputs are the season's waves.
+            without_waves = self._network.predict(runs.weights, torch.nn.functional.pad(inputs[..., :-2], (0, 2)))
+            mean = (
+                mean - self._factored.seasons(innovations, future) - (outputs - without_waves)[..., 0].gather(1, future)
+            )
+        gradients = jacobian[..., 0].take_along_dim(future[:, None], dim=2) - jacobian[:, :, :past, 0] @ carry
+        from_weights = self._weight_factor @ gradients
+        variance = variance * runs.noise_variance[:, None] + from_weights.square().sum(dim=1)
+        if covariance is not None:
+            covariance = self._by_history(
+                covariance * runs.noise_variance[:, None, None] + from_weights.mT @ from_weights
+            )
+        weight = self.members.mixture_weight[..., None]
+        standardised = Forecasts(self._by_history(mean), self._by_history(variance), weight, self.is_log, covariance)
+        scaling = self._scales.scaling
+        centre, spread = (self._by_history(self._from_scales(part)) for part in (scaling.centre, scaling.spread))
         return standardised.rescaled(spread, centre)
 
     def response(self, change: Change) -> Float[Tensor, "histories members periods"]:
         """How far each member's output moves, on its own scale, between drivers half a change down and up."""
         up, down = (self._network.predict(self._runs.weights, inputs)[..., 0] for inputs in self._either_side(change))
-        return self._by_history((up - down) * self._from_scales(self._scales.target_moments.spread))
+        return self._by_history((up - down) * self._from_scales(self._scales.scaling.spread))
 
     def response_variance(
         self, change: Change, weight: Float[Tensor, "histories members periods"]
     ) -> Float[Tensor, "histories members"]:
         """The variance of Σₜ weightₜ·responseₜ that comes from the weights' uncertainty."""
-        scale = weight.flatten(0, 1) * self._from_scales(self._scales.target_moments.spread)
+        scale = weight.flatten(0, 1) * self._from_scales(self._scales.scaling.spread)
         up, down = (self._network.jacobian(self._runs.weights, x, scale)[1] for x in self._either_side(change))
         return self._by_history(weight_variance(self._weight_factor, (up - down).sum(dim=2))[:, 0])
 
@@ -110,25 +120,16 @@ class Posterior:
         return _Runs(*(part.flatten(0, 1) for part in parts))
 
     @cached_property
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        missing = self._from_histories(self.histories.past & ~self.histories.known)
-        return self.specification.prior.process.factors(self._kernels, missing, self._leap_weeks)
+    def _factored(self) -> Factored:
+        histories = self.histories
+        kernels = {name: values.flatten() for name, values in self.members.kernels.items()}
+        leap_weeks = None if histories.leap_weeks is None else self._from_histories(histories.leap_weeks)
+        missing = self._from_histories(histories.past & ~histories.known)
+        return self.specification.prior.process.given(kernels, missing, leap_weeks)
 
     @cached_property
-    def _kernels(self) -> dict[str, Tensor]:
-        return {name: values.flatten() for name, values in self.members.kernels.items()}
-
-    @property
-    def _leap_weeks(self) -> Bool[Tensor, "runs periods"] | None:
-        return None if self.histories.leap_weeks is None else self._from_histories(self.histories.leap_weeks)
-
-    def _seasons(self, outputs: Float[Tensor, "runs periods 1"]) -> Float[Tensor, "runs periods"]:
-        """The residual's seasons and cycle, and what the network makes of its two seasonal inputs."""
-        rows, (factor, whitening) = self.problem.rows, self._factors
-        innovations = whitening @ (rows.targets - outputs) * self._from_histories(self.histories.past)[..., None]
-        in_residual = self.specification.prior.process.seasons(self._kernels, factor, innovations, self._leap_weeks)
-        without_waves = torch.nn.functional.pad(rows.inputs[..., :-2], (0, 2))
-        return in_residual + (outputs - self._network.predict(self._runs.weights, without_waves))[..., 0]
+    def _whitening(self) -> Float[Tensor, "runs periods periods"]:
+        return self._factored.whitening
 
     @cached_property
     def _weight_factor(self) -> Float[Tensor, "runs weights weights"]:

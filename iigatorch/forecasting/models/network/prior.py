@@ -147,5 +147,7 @@ def _whitening(
     whitening = torch.empty(count, periods, periods, dtype=torch.float64, device=device)
     for block in spans(count, periods**2):
         kernels = {name: whitening.new_tensor(values[block]) for name, values in table}
-        whitening[block] = process.factors(kernels, torch.zeros_like(whitening[block, 0], dtype=torch.bool))[1]
+        whitening[block] = process.given(
+            kernels, torch.zeros_like(whitening[block, 0], dtype=torch.bool), None
+        ).whitening
     return whitening

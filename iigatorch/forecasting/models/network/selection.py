@@ -56,7 +56,8 @@ def _evidence(scales: Scales, prior: Prior) -> Evidence:
     columns = 2 * histories.drivers.shape[2]
     table = torch.cat([scales.inputs(histories.drivers)[..., :columns], scales.bridged_target[..., None]], dim=3)
     informative, is_gap = histories.informative, histories.gaps & prior.skips_gaps
-    if (leap_weeks := histories.leap_weeks) is not None:
+    if histories.leap_weeks is not None:
+        leap_weeks = histories.leap_weeks[:, : table.shape[2]]
         # The candidates' shared whitening knows no calendar, so 53rd weeks go to the end, where they do not count.
         order = leap_weeks.to(torch.uint8).argsort(dim=1, stable=True)
         table = table.take_along_dim(order[:, None, :, None], dim=2)
@@ -90,7 +91,7 @@ def _weight_of_logs(evidence: Evidence, scales: Scales, prior: Prior) -> Float[T
     histories = scales.histories
     count = histories.informative.sum(dim=1)
     # Both are densities of the target in its own units: undo the standardising, and for logs add log |dg/dy|.
-    plain, logs = (evidence.flatten(2).logsumexp(dim=2) - count[:, None] * scales.target_moments.spread[..., 0].log()).T
+    plain, logs = (evidence.flatten(2).logsumexp(dim=2) - count[:, None] * scales.scaling.spread[..., 0].log()).T
     lead = logs + histories.log_jacobian(histories.informative) - plain
     in_total = 0.0 if prior.clear_lead is None else (lead / prior.clear_lead) ** 3
     return (prior.per_period_sharpness * (lead / count) ** 3 + in_total).sigmoid()

@@ -1,22 +1,26 @@
 """Training the pooled network: first on what the backtests may know, and then on everything."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
 from iigatorch.core.blocks import spans
 from iigatorch.core.randomness import RandomSource
+from iigatorch.forecasting.data.anomalies import NO_ANOMALIES
 from iigatorch.forecasting.data.date_columns import DateColumns
-from iigatorch.forecasting.data.panel import Series
+from iigatorch.forecasting.data.folds import Folds
+from iigatorch.forecasting.data.windows import ByWindow, Windows
 from iigatorch.forecasting.models.base import Context
-from iigatorch.forecasting.models.pooled.inputs import Past
-from iigatorch.forecasting.models.pooled.model import Layout, PooledNetwork, tracks_of
+from iigatorch.forecasting.models.pooled.inputs import Past, Table
+from iigatorch.forecasting.models.pooled.model import Layout, PooledNetwork
 from iigatorch.forecasting.models.pooled.network import Batch, QuantileNetwork
-from iigatorch.forecasting.models.pooled.tracks import Memory
+from iigatorch.forecasting.models.pooled.tracks import Memory, Tracks
+from iigatorch.series.calendar import Calendar
 
 # It learns from an even sample of the series with this many values, drivers included.
 _MOST_VALUES = 1_000_000
@@ -32,58 +36,66 @@ _DROPOUT = 0.3
 _SECOND_SHARE = 0.5
 # Waves of the year could stand for the time itself in a table with fewer years.
 _FEWEST_YEARS = 1.5
+# Among so many series, it knows little of any one's own promotions, and its reach is limited.
+_CATALOGUE, _REACH = 16, 1.0
 
 
-def trained_networks(
-    context: Context, early: Sequence[Series], panel: Sequence[Series], horizon: int, cut: int, seed: int
-) -> tuple[PooledNetwork, PooledNetwork] | None:
-    """One that knows only the table's first `cut` periods, and one that knows all. None if those hold no sample.
+def fit_networks(context: Context, folds: Folds, horizon: int, seed: int) -> tuple[PooledNetwork, PooledNetwork] | None:
+    """One that knows the table only up to its usual origin, and one that knows all. None if that leaves no sample."""
+    cut = folds.usual_origin
+    assert cut is not None
+    periods = folds.origins.max()
+    first = min(one.start for one in folds.series)
+    columns = 1 + folds.driver_columns
+    sample = folds.take(np.arange(0, len(folds), 1 + len(folds) * folds.lengths.max() * columns // _MOST_VALUES))
+    steps = int(np.clip(_EPOCHS * sample.lengths.sum() / _BATCH, _FEWEST_STEPS, _MOST_STEPS))
 
-    The first learns from `early`, which keeps its upsets, since they were found with later periods in view.
-    """
-    longest, drivers = max(len(one.target) for one in panel), panel[0].drivers.shape[1]
-    stride = 1 + len(panel) * longest * (1 + drivers) // _MOST_VALUES
-    series = early[::stride]
-    layout, no_future = _layout(context, panel, series, horizon), np.empty((len(series), 0, drivers))
-    past, starts = layout.past(context, series, no_future), layout.starts(context, series)
-    lengths = np.array([len(one.target) for one in series])
-    steps = int(np.clip(_EPOCHS * lengths.sum() / _BATCH, _FEWEST_STEPS, _MOST_STEPS))
+    def samples(windows: Windows, lengths: ByWindow, count: int, round_: int) -> tuple[Layout, Tensor, Tensor]:
+        tracks = Tracks(_memory(windows.calendar), windows.target, windows.drivers)
+        layout = _layout(tracks, windows, first, periods, horizon)
+        past = Past(tracks, np.arange(len(windows)), context.device)
+        random = np.random.default_rng([seed, round_])
+        return layout, *_samples(past, layout, layout.table(context, windows, 0), lengths, count, random)
 
-    random = RandomSource(seed, context.device)
-    inputs, targets = _samples(past, layout, np.clip(cut - starts, 0, lengths), steps, np.random.default_rng([seed, 0]))
+    # The table's surprises are needed up to every backtest's origin. So these histories are whole, and keep their
+    # anomalies, which were found with later periods in view.
+    early = replace(sample.at(periods), lifts=sample.at(cut).lifts, anomalies=np.full((len(sample), 1), NO_ANOMALIES))
+    layout, inputs, targets = samples(early.windows(), np.clip(cut - sample.offsets, 0, sample.lengths), steps, 0)
     if len(targets) < _BATCH:
         return None
-    network, centre = QuantileNetwork(inputs.shape[1], _HIDDEN, _PROBABILITIES), inputs.mean(dim=0)
-    first = network.trained(
-        network.initial(random, _MEMBERS), _batches(inputs - centre, targets, random), steps, _RATE, _DECAY
-    )
+    random = RandomSource(seed, context.device)
+    network = QuantileNetwork(inputs.shape[1], _HIDDEN, _PROBABILITIES)
+    centre = inputs.mean(dim=0)
+    weights = network.initial(random, _MEMBERS)
+    weights = network.trained(weights, _batches(inputs - centre, targets, random), steps, _RATE, _DECAY)
+    earlier = PooledNetwork(layout, network, centre.cpu(), weights.cpu(), _REACH if len(folds) >= _CATALOGUE else None)
 
-    earlier = PooledNetwork(layout, network, centre.cpu(), first.cpu())
-    steps, series = int(_SECOND_SHARE * steps), [one.cleaned() for one in panel[::stride]]
-    layout = _layout(context, panel, series, horizon)
-    past = layout.past(context, series, no_future)
-    inputs, targets = _samples(past, layout, lengths, steps, np.random.default_rng([seed, 1]))
-    second = network.trained(first, _batches(inputs - centre, targets, random), steps, _SECOND_SHARE * _RATE, _DECAY)
-    return earlier, replace(earlier, layout=layout, weights=second.cpu())
+    steps = int(_SECOND_SHARE * steps)
+    layout, inputs, targets = samples(sample.real.windows(), sample.lengths, steps, 1)
+    weights = network.trained(weights, _batches(inputs - centre, targets, random), steps, _SECOND_SHARE * _RATE, _DECAY)
+    return earlier, replace(earlier, layout=layout, weights=weights.cpu())
 
 
-def _layout(context: Context, panel: Sequence[Series], sample: Sequence[Series], horizon: int) -> Layout:
-    calendar, first = context.calendar, min(one.start for one in panel)
-    week, is_hourly = calendar.periods_per_week or 1, calendar.slots_per_day > 1
+def _memory(calendar: Calendar) -> Memory:
+    week = calendar.periods_per_week or 1
     # Where opening hours differ between days, the shortest season is the week.
-    memory = Memory(tuple(dict.fromkeys([calendar.season_length if is_hourly else week, week])), 52 * week)
-    periods = max(round((one.start - first) / calendar.step) + len(one.target) for one in panel)
-    surprises = tracks_of(memory, sample, np.empty((len(sample), 0, sample[0].drivers.shape[1]))).surprises
+    shortest = calendar.season_length if calendar.slots_per_day > 1 else week
+    return Memory(tuple(dict.fromkeys([shortest, week])), 52 * week)
+
+
+def _layout(tracks: Tracks, windows: Windows, first: float, periods: int, horizon: int) -> Layout:
+    surprises = tracks.surprises
     rows, places = np.nonzero(np.isfinite(surprises))
-    in_table = calendar.positions(np.array([one.start for one in sample]), first)[rows] + places
+    in_table = windows.calendar.positions(windows.starts, first)[rows] + places
     with np.errstate(invalid="ignore"):
         surprise = np.bincount(in_table, surprises[rows, places], periods) / np.bincount(in_table, minlength=periods)
-    year_waves = 2 if periods > _FEWEST_YEARS * memory.year else 0
-    return Layout(memory, DateColumns(), year_waves, 3 * is_hourly, first, surprise, horizon)
+    year_waves = 2 if periods > _FEWEST_YEARS * tracks.memory.year else 0
+    day_waves = 3 if windows.calendar.slots_per_day > 1 else 0
+    return Layout(tracks.memory, DateColumns(), year_waves, day_waves, first, surprise, horizon)
 
 
 def _samples(
-    past: Past, layout: Layout, lengths: Int[np.ndarray, " series"], steps: int, random: np.random.Generator
+    past: Past, layout: Layout, table: Table, lengths: ByWindow, steps: int, random: np.random.Generator
 ) -> tuple[Float[Tensor, "samples inputs"], Float[Tensor, " samples"]]:
     """From so many periods of each history. One that is a year older is drawn half as often."""
     count, rate = min(_MOST_SAMPLES, steps * _BATCH), np.log(2) / layout.memory.year
@@ -95,7 +107,7 @@ def _samples(
     inputs, targets = [], []
     for block in spans(chosen.shape[1], _BATCH):
         own_rows, origins, own_steps = chosen[:, block]
-        found = past.samples(own_rows, origins, own_steps, layout.most_steps)
+        found = past.samples(table, own_rows, origins, own_steps, layout.most_steps)
         target = ((past.target[own_rows, origins + own_steps, 0] - found.base) / found.unit).float()
         inputs.append(found.inputs[target.isfinite()])
         targets.append(target[target.isfinite()])
@@ -105,9 +117,10 @@ def _samples(
 def _batches(
     inputs: Float[Tensor, "samples inputs"], targets: Float[Tensor, " samples"], random: RandomSource
 ) -> Iterator[Batch]:
-    """Each member draws its own."""
-    while True:
-        chosen = (random.uniform(_MEMBERS, _BATCH) * len(targets)).long().clamp(max=len(targets) - 1)
-        own = inputs.index_select(0, chosen.flatten()).view(_MEMBERS, _BATCH, -1)
-        is_kept = random.uniform(*own.shape, coarse=True).ge_(_DROPOUT)
-        yield own.mul_(is_kept).div_(1 - _DROPOUT), targets[chosen]
+    """Each member draws its own. The dropout slides along one table, since drawing it anew would take longer."""
+    size = _MEMBERS * _BATCH
+    factors = random.uniform(2 * size, inputs.shape[1], coarse=True).ge_(_DROPOUT).div_(1 - _DROPOUT)
+    for first in itertools.cycle(range(size)):
+        chosen = (random.uniform(size) * len(targets)).long().clamp(max=len(targets) - 1)
+        batch = inputs.index_select(0, chosen).mul_(factors[first : first + size])
+        yield batch.view(_MEMBERS, _BATCH, -1), targets.index_select(0, chosen).view(_MEMBERS, _BATCH)

@@ -13,14 +13,18 @@ from iigatorch.forecasting.models.pooled.tracks import Track, Tracks, running_me
 
 Places = Int[Tensor, " samples"]
 Columns = Float[Tensor, "samples _"]
+Planned = tuple[Columns, Columns] | None
+"""The drivers in the wanted period and in the one before it. None takes those of the history."""
 
 
 class Table(NamedTuple):
-    """What all series share, for each period since the table's first."""
+    """What all series have in common, for each period since the table's first, and where each window stands in it."""
 
-    dated: Float[np.ndarray, "regions periods columns"]
-    surprise: Float[np.ndarray, " known_periods"]
-    """The series' mean."""
+    dated: Float[Tensor, "regions periods columns"]
+    surprise: Float[Tensor, "1 known_periods 3"]
+    """The series' mean, and its running means."""
+    starts: Int[Tensor, " windows"]
+    regions: Int[Tensor, " windows"]
 
 
 class Samples(NamedTuple):
@@ -31,22 +35,14 @@ class Samples(NamedTuple):
 
 
 class Past:
-    """The tracks of some histories on a device, to take samples from. `starts` are their first periods in the table."""
+    """The tracks of some histories on a device, to take samples from. `track_of` is each window's history."""
 
-    def __init__(
-        self,
-        tracks: Tracks,
-        starts: Int[np.ndarray, " histories"],
-        regions: Int[np.ndarray, " histories"],
-        table: Table,
-        device: torch.device,
-    ) -> None:
+    def __init__(self, tracks: Tracks, track_of: Int[np.ndarray, " windows"], device: torch.device) -> None:
         def stacked(*parts: Track) -> Tensor:
             return torch.from_numpy(np.dstack(parts)).to(device)
 
         memory, target = tracks.memory, tracks.target
-        self.memory, self.starts = memory, torch.tensor(starts, device=device)
-        self.regions = torch.tensor(regions, device=device)
+        self.memory, self.track_of = memory, torch.tensor(track_of, device=device)
         self.target, self.drivers = stacked(target), stacked(tracks.drivers)
         self.frame = stacked(tracks.level, tracks.unit)
         self.levels = stacked(*(tracks.mean(target, life) for life in memory.other_levels))
@@ -57,25 +53,27 @@ class Past:
             recent = tracks.mean(tracks.drivers, memory.recent)
             self.driver_states = stacked(tracks.driver_level, tracks.driver_spread, tracks.driver_slopes, recent)
             self.usual_drivers = [stacked(tracks.usual(tracks.drivers, season)) for season in memory.seasons]
-        surprise = table.surprise[None]
-        self.surprise = 2 * stacked(
-            surprise, *(tracks.mean(surprise, life) for life in (memory.recent / 4, memory.level))
-        )
-        self.dated = torch.tensor(table.dated, dtype=torch.float32, device=device)
 
-    def samples(self, rows: Places, origins: Places, steps: Places, most_steps: int) -> Samples:
+    def samples(
+        self, table: Table, rows: Places, origins: Places, steps: Places, most_steps: int, planned: Planned = None
+    ) -> Samples:
         """An origin is the number of periods that are known, and step 0 the next. An input that is not known is 0."""
-        view, largest = _View(self, rows, origins, steps), self.memory.largest_input
+        view, largest = _View(self, self.track_of[rows], origins, steps), self.memory.largest_input
         ahead = 1 + steps[:, None].clamp(max=most_steps - 1)
-        parts = [*view.level_inputs(), *view.season_inputs(), *view.year_inputs(), *view.driver_inputs()]
-        parts += [*view.table_inputs(), ahead.log() / 2, 1 / ahead, 4 / origins[:, None].sqrt()]
+        parts = [*view.level_inputs(), *view.season_inputs(), *view.year_inputs(), *view.driver_inputs(planned)]
+        parts += [
+            *view.table_inputs(table.surprise, table.starts[rows]),
+            ahead.log() / 2,
+            1 / ahead,
+            4 / origins[:, None].sqrt(),
+        ]
         inputs = (
             torch.cat([part.double() for part in parts], dim=1).nan_to_num(0.0).clamp(-largest, largest).float().asinh()
         )
         usual = view.known(self.usuals[0], view.same_place(self.memory.seasons[0]))[:, :1]
         base = torch.where(usual.isnan(), view.level, usual)
         return Samples(
-            torch.cat([inputs, self.dated[self.regions[rows], self.starts[rows] + view.wanted]], dim=1),
+            torch.cat([inputs, table.dated[table.regions[rows], table.starts[rows] + view.wanted]], dim=1),
             base[:, 0],
             view.unit[:, 0],
         )
@@ -124,13 +122,13 @@ class _View:
         yield from (self.measured(past.target, before, level), self.measured(past.levels, around, level)[:, :1])
         yield from ((level - self.level) / self.unit, level.isnan().double())
 
-    def driver_inputs(self) -> Iterator[Columns]:
+    def driver_inputs(self, planned: Planned) -> Iterator[Columns]:
         """Each move of a driver, in its own spread, and times the series' slope on it."""
         past = self.past
         if not past.drivers.shape[2]:
             return
         level, spread, slope, recent = self.known(past.driver_states, self.last).chunk(4, dim=1)
-        now, before = (_at(past.drivers, self.rows, periods) for periods in (self.wanted, self.wanted - 1))
+        now, before = planned or (_at(past.drivers, self.rows, periods) for periods in (self.wanted, self.wanted - 1))
         yield from ((values - level) / spread for values in (now, before, self.known(past.drivers, self.last), recent))
         yield from (slope * (now - level) / self.unit, slope * spread / self.unit)
         for season, usual in zip(past.memory.seasons, past.usual_drivers, strict=True):
@@ -138,12 +136,12 @@ class _View:
             yield from (change / spread, slope * change / self.unit)
             yield (now - self.known(usual, self.same_place(season))) / spread
 
-    def table_inputs(self) -> Iterator[Columns]:
+    def table_inputs(self, surprise: Tensor, starts: Places) -> Iterator[Columns]:
         """The table's latest surprises, and those 52 weeks and 365 days before the wanted period."""
-        past, starts, row = self.past, self.past.starts[self.rows], torch.zeros_like(self.rows)
-        yield _at(past.surprise, row, starts + self.last)
+        past, row = self.past, torch.zeros_like(self.rows)
+        yield _at(surprise, row, starts + self.last)
         for before in (self.wanted - past.memory.year, self.wanted - past.memory.year * 365 // 364):
-            yield _at(past.surprise, row, torch.where(before <= self.last, starts + before, -1))[:, :1]
+            yield _at(surprise, row, torch.where(before <= self.last, starts + before, -1))[:, :1]
 
 
 def _at(track: Float[Tensor, "histories periods columns"], rows: Places, periods: Places) -> Columns:

@@ -1,6 +1,5 @@
 """A trained pooled network, and what it forecasts."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,11 +9,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from iigatorch.forecasting.data.date_columns import DateColumns
-from iigatorch.forecasting.data.panel import Series
+from iigatorch.forecasting.data.windows import Windows
 from iigatorch.forecasting.models.base import Context
+from iigatorch.forecasting.models.forecasts import FutureDrivers
 from iigatorch.forecasting.models.pooled.inputs import Past, Table
 from iigatorch.forecasting.models.pooled.network import QuantileNetwork
-from iigatorch.forecasting.models.pooled.tracks import Memory, Tracks
+from iigatorch.forecasting.models.pooled.tracks import Memory, Tracks, running_mean
 from iigatorch.series.calendar import Calendar
 from iigatorch.series.holidays import Holidays
 
@@ -45,18 +45,22 @@ class Layout:
         """Of a history that can be forecast."""
         return 2 * self.memory.seasons[0] + self.memory.latest_values
 
-    def past(
-        self, context: Context, series: Sequence[Series], drivers: Float[np.ndarray, "series horizon drivers"]
-    ) -> Past:
-        tracks, starts = tracks_of(self.memory, series, drivers), self.starts(context, series)
-        holidays = [context.holidays_of(one) if context.calendar.slots_per_day else None for one in series]
-        holidays = [own.week_alone if own and not context.query.has_holidays else own for own in holidays]
-        distinct, periods = list(dict.fromkeys(holidays)), starts.max() + tracks.target.shape[1]
-        table = Table(np.stack([self._dated(context.calendar, periods, own) for own in distinct]), self.surprise)
-        return Past(tracks, starts, np.array(list(map(distinct.index, holidays))), table, context.device)
-
-    def starts(self, context: Context, series: Sequence[Series]) -> np.ndarray:
-        return context.calendar.positions(np.array([one.start for one in series]), self.first)
+    def table(self, context: Context, windows: Windows, horizon: int) -> Table:
+        calendar, memory = windows.calendar, self.memory
+        holidays = windows.holidays if calendar.slots_per_day else [None] * len(windows)
+        if not context.query.has_holidays:
+            holidays = [own and own.week_alone for own in holidays]
+        distinct, starts = list(dict.fromkeys(holidays)), calendar.positions(windows.starts, self.first)
+        dated = [self._dated(calendar, (starts + windows.lengths).max() + horizon, own) for own in distinct]
+        means = [
+            running_mean(self.surprise[None], life * memory.seasons[0]) for life in (memory.recent / 4, memory.level)
+        ]
+        return Table(
+            torch.tensor(np.stack(dated), dtype=torch.float32, device=context.device),
+            2 * torch.tensor(np.dstack([self.surprise[None], *means]), device=context.device),
+            torch.tensor(starts, device=context.device),
+            torch.tensor(list(map(distinct.index, holidays)), device=context.device),
+        )
 
     def _dated(
         self, calendar: Calendar, periods: int, holidays: Holidays | None
@@ -76,31 +80,33 @@ class PooledNetwork:
     centre: Float[Tensor, " inputs"]
     weights: Float[Tensor, "members weights"]
     """Both on the CPU."""
+    reach: float | None
+    """It moves a forecast by at most this many of the per-series model's deviations."""
 
-    def forecast(
-        self, context: Context, series: Sequence[Series], drivers: Float[np.ndarray, "series horizon drivers"]
-    ) -> Quantiles:
+    def conditioned(self, windows: Windows, device: torch.device) -> Past:
+        """Tracks look only back, so a window needs none of its own if the latest of its series begins with it."""
+        latest = np.zeros(len(windows), dtype=int)
+        np.maximum.at(latest, windows.earliest, np.arange(len(windows)))
+        latest = latest[windows.earliest]
+        own, later = windows.target, windows.target[latest]
+        is_alike = ((own == later) | (np.isnan(own) & np.isnan(later)) | ~windows.past).all(axis=1)
+        rows, track_of = np.unique(np.where(is_alike, latest, np.arange(len(windows))), return_inverse=True)
+        return Past(Tracks(self.layout.memory, windows.target[rows], windows.drivers[rows]), track_of, device)
+
+    def predict(self, past: Past, context: Context, windows: Windows, drivers: FutureDrivers) -> Quantiles:
         """The mean of the members'."""
         device, (count, horizon) = context.device, drivers.shape[:2]
-        lengths = torch.tensor([len(one.target) for one in series], device=device)
+        lengths = torch.tensor(windows.lengths, device=device)
         rows = torch.arange(count, device=device).repeat_interleave(horizon)
         steps = torch.arange(horizon, device=device).repeat(count)
-        inputs, base, unit = self.layout.past(context, series, drivers).samples(
-            rows, lengths[rows], steps, self.layout.most_steps
-        )
+        last = drivers.new_tensor(windows.drivers[np.arange(count), windows.lengths - 1])
+        before = torch.cat([last[:, None], drivers[:, :-1]], dim=1)
+        table = self.layout.table(context, windows, horizon)
+        planned = drivers.flatten(0, 1), before.flatten(0, 1)
+        inputs, base, unit = past.samples(table, rows, lengths[rows], steps, self.layout.most_steps, planned)
         centred = (inputs - self.centre.to(device)).expand(len(self.weights), -1, -1)
         # In float64, so that a saved network answers alike on every processor.
         outputs = self.network.outputs(self.weights.to(device).double(), centred.double()).mean(dim=0)
         unit = torch.where(lengths[rows] >= self.layout.fewest_periods, unit, torch.nan)
         found = (base[:, None] + unit[:, None] * outputs).view(count, horizon, -1).cpu().numpy()
         return Quantiles(np.sort(found[..., :-1]), found[..., -1])
-
-
-def tracks_of(memory: Memory, series: Sequence[Series], drivers: Float[np.ndarray, "series horizon drivers"]) -> Tracks:
-    """With these drivers after each history."""
-    shape = len(series), max(len(one.target) for one in series) + drivers.shape[1]
-    targets, all_drivers = np.full(shape, np.nan), np.full((*shape, drivers.shape[2]), np.nan)
-    for row, one in enumerate(series):
-        targets[row, : len(one.target)] = one.target
-        all_drivers[row, : len(one.target) + drivers.shape[1]] = np.vstack([one.drivers, drivers[row]])
-    return Tracks(memory, targets, all_drivers)

@@ -47,22 +47,25 @@ class QuantileNetwork:
         *layers, direct = weights.split([*sizes, self.inputs], dim=1)
         signal = inputs
         for depth, (matrix, bias) in enumerate(zip(layers[::2], layers[1::2], strict=True)):
-            signal = torch.baddbmm(
-                bias[:, None], signal.relu_() if depth else signal, matrix.view(len(weights), -1, bias.shape[1])
-            )
+            if depth:
+                # This is relu, whose own gradient takes ten times as long on a CPU.
+                signal = signal * signal.detach().sign().relu_()
+            signal = torch.baddbmm(bias[:, None], signal, matrix.view(len(weights), -1, bias.shape[1]))
         return signal + (direct[:, None] @ inputs.mT).mT
 
     @torch.enable_grad()
     def trained(self, weights: Weights, batches: Iterable[Batch], steps: int, rate: float, decay: float) -> Weights:
         """AdamW, on the pinball loss of the quantiles and the Huber loss of the mean."""
-        weights, probabilities = weights.clone().requires_grad_(), weights.new_tensor(self.probabilities)
-        mean, squares = torch.zeros_like(weights), torch.zeros_like(weights)
+        weights = weights.clone().requires_grad_()
+        offsets = 0.5 - weights.new_tensor([*self.probabilities, 0.5])
+        mean = torch.zeros_like(weights)
+        squares = torch.zeros_like(weights)
         for step, (inputs, targets) in zip(range(1, steps + 1), batches, strict=False):
             found = self.outputs(weights, inputs)
             errors = found.detach() - targets[..., None]
             # The losses' derivatives. Adam does not care for their scale.
-            of_mean = _WEIGHT_OF_THE_MEAN * errors[..., -1:].clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
-            slopes = torch.cat([(errors[..., :-1] > 0).float() - probabilities, of_mean], dim=2)
+            slopes = errors.sign().div_(2).add_(offsets)
+            slopes[..., -1] = _WEIGHT_OF_THE_MEAN * errors[..., -1].clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
             (gradient,) = torch.autograd.grad((found * slopes).sum(), weights)
             mean.lerp_(gradient, 1 - _MOMENTUM)
             squares.lerp_(gradient.square(), 1 - _SQUARES_MOMENTUM)

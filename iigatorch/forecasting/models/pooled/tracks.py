@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from iigatorch.forecasting.data.smoothing import running_means
+
 Track = Float[np.ndarray, "histories periods *columns"]
 
 
@@ -37,19 +39,11 @@ class Memory:
 def running_mean(values: Track, half_life: float, season: int = 1) -> Track:
     """Of the known values in the same place of the season, up to and including each period. NaN before the first.
 
-    The half-life is in seasons.
+    The half-life is in seasons. A period is known in all columns or in none.
     """
-    from scipy.signal import lfilter
-
-    count, periods, *columns = values.shape
-    cycles, is_known = -(-periods // season), np.isfinite(values)
-    terms = np.zeros((2, count, cycles * season, *columns))
-    np.copyto(terms[0, :, :periods], values, where=is_known)
-    terms[1, :, :periods] = is_known
-    by_season = terms.reshape(2, count, cycles, season, *columns)
-    sums, weights = lfilter([1.0], [1.0, -(0.5 ** (1 / half_life))], by_season, axis=2).reshape(terms.shape)
-    with np.errstate(invalid="ignore"):
-        return (sums / weights)[:, :periods]
+    table = values.reshape(*values.shape[:2], -1)
+    weights = np.isfinite(table).all(axis=2).astype(float)
+    return running_means(table, weights, np.full(len(table), half_life), season).reshape(values.shape)
 
 
 def delayed(values: Track, periods: int) -> Track:
@@ -61,7 +55,7 @@ def delayed(values: Track, periods: int) -> Track:
 
 @dataclass(frozen=True)
 class Tracks:
-    """Of histories that each start in period 0. The target is NaN after them, where the drivers may go on."""
+    """Of histories that each start in period 0. The target is NaN after them."""
 
     memory: Memory
     target: Float[np.ndarray, "histories periods"]

@@ -1,0 +1,1 @@
+"""What holidays, dates and events do to each history."""

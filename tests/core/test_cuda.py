@@ -104,7 +104,7 @@ def test_a_shared_search_and_the_pooled_network_run_on_the_gpu(gpu):
     )
     calls, on_cpu = gpu.calls, load(result.folder / "model.safetensors", device="cpu")
     np.testing.assert_allclose(on_cpu.predict()["forecast"], result.csv("forecast")["forecast"], rtol=1e-5)
-    assert on_cpu.state_.blend is not None
+    assert on_cpu.state_.network is not None
     assert gpu.calls == calls > 1000
 
 

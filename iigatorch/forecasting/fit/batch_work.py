@@ -27,8 +27,8 @@ def in_batches(
     monitor: Monitor,
 ) -> BatchResult:
     """All the results, in the order of the series. Each snapshot holds the batches since the one before."""
-    # A backtest costs about half as much as a real forecast.
-    histories_each = 1 + (plan.training.settings.backtests + 1) // 2
+    # A backtest is shorter and has fewer members, so it takes a fraction of a real forecast's memory.
+    histories_each = 1 + plan.training.settings.backtests // 4
     most_elements = plan.context.rules.batch_elements
     places = batches(plan.model, folds.lengths.tolist(), len(plan.can_be_unknown), histories_each, most_elements)
     schema, layout = _schema(plan), _layout(plan, places)

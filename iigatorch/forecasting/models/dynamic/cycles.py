@@ -1,7 +1,5 @@
 """Patterns that no calendar announces: dates that stand out each year, and a cycle of unknown length."""
 
-import functools
-
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -75,8 +73,7 @@ def _clearest_periods(values: Table, known: list[float]) -> Float[np.ndarray, " 
     return np.where(weighted[:, allowed].max(axis=1) > _PROMINENCE * background, 1 / peak[:, 0], 0.0)
 
 
-@functools.lru_cache(maxsize=8)
 def _taper(count: int) -> Values:
-    from scipy.signal import get_window
-
-    return get_window(("tukey", 0.2), count)
+    """Tukey's window, which fades over a tenth at either end."""
+    places = np.arange(count) / count
+    return np.sin(np.pi / 2 * np.minimum(10 * np.minimum(places, 1 - places), 1)) ** 2

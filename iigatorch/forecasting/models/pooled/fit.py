@@ -28,6 +28,8 @@ _MEMBERS, _HIDDEN = 4, (48, 48)
 _PROBABILITIES = (0.025, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.975)
 # Training sees each period about so many times, within these steps. More would learn a small table by heart.
 _EPOCHS, _FEWEST_STEPS, _MOST_STEPS, _BATCH = 10, 30, 700, 256
+# Weeks have no pattern of days or hours to learn.
+_MOST_WEEKLY_STEPS = 400
 _MOST_SAMPLES = 120_000
 _RATE, _DECAY = 0.01, 0.5
 # The share of inputs that each sample loses, so that no forecast hangs on a few.
@@ -48,7 +50,8 @@ def fit_networks(context: Context, folds: Folds, horizon: int, seed: int) -> tup
     first = min(one.start for one in folds.series)
     columns = 1 + folds.driver_columns
     sample = folds.take(np.arange(0, len(folds), 1 + len(folds) * folds.lengths.max() * columns // _MOST_VALUES))
-    steps = int(np.clip(_EPOCHS * sample.lengths.sum() / _BATCH, _FEWEST_STEPS, _MOST_STEPS))
+    most_steps = _MOST_WEEKLY_STEPS if folds.calendar.is_weekly else _MOST_STEPS
+    steps = int(np.clip(_EPOCHS * sample.lengths.sum() / _BATCH, _FEWEST_STEPS, most_steps))
 
     def samples(windows: Windows, lengths: ByWindow, count: int, round_: int) -> tuple[Layout, Tensor, Tensor]:
         tracks = Tracks(_memory(windows.calendar), windows.target, windows.drivers)

@@ -19,20 +19,20 @@ _VISIBLE_SHARE = 0.02
 
 
 def total_fan(state: ForecastState, ledger: Ledger, by_period: pd.DataFrame) -> Fan:
-    """An odd period is marked if it moved the total."""
+    """An outlier is marked if it moved the total."""
     panel, history = state.panel, total_history(ledger)
     columns, amounts = outlier_excess(state, ledger)
     excess = np.bincount(columns, amounts, len(history))[: len(history)]
-    is_odd = np.abs(excess) / (len(ledger.series) if panel.is_rate else 1) > _VISIBLE_SHARE * np.abs(history)
+    is_outlier = np.abs(excess) / (len(ledger.series) if panel.is_rate else 1) > _VISIBLE_SHARE * np.abs(history)
     shown, times = slice(ledger.starts.min(), len(history)), axis_values(panel.calendar.times(ledger.ordinals))
     title = panel.target_name + (", all series" if panel.series_names else "")
     numbers = by_period.loc[:, "forecast":"year_before"].iloc[:, :-1]
-    return Fan(title, times[shown], history[shown], is_odd[shown], times[ledger.asked], numbers, panel.unit)
+    return Fan(title, times[shown], history[shown], is_outlier[shown], times[ledger.asked], numbers, panel.unit)
 
 
 def forecast_chart(state: ForecastState, prediction: Prediction, series: Any = None) -> Any:
     """Of many series, by default the six largest. With several series columns, a tuple names one series."""
-    panel, (odd_owners, odd_steps, _, _) = state.panel, state.outliers()
+    panel, (outlier_owners, outlier_steps, _, _) = state.panel, state.outliers()
     forecast, known = prediction.table.loc[:, "forecast":], {panel.labels[index]: index for index in prediction.owners}
     is_one_key = isinstance(series, tuple) and len(series) == len(panel.series_names) > 1
     wanted = [
@@ -50,6 +50,6 @@ def forecast_chart(state: ForecastState, prediction: Prediction, series: Any = N
         earlier, later = (
             axis_values(panel.times(index, steps)) for steps in (np.arange(-len(history), 0), prediction.steps[rows])
         )
-        is_odd = np.isin(np.arange(-len(history), 0), odd_steps[odd_owners == index])
-        fans.append(Fan(label or panel.target_name, earlier, history, is_odd, later, forecast[rows], panel.unit))
+        is_outlier = np.isin(np.arange(-len(history), 0), outlier_steps[outlier_owners == index])
+        fans.append(Fan(label or panel.target_name, earlier, history, is_outlier, later, forecast[rows], panel.unit))
     return fan_chart(fans)

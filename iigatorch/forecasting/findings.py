@@ -53,7 +53,7 @@ def warn_of_findings(state: ForecastState) -> None:
         _warn_of_endings(panel, doubtful)
     if steps := [(index, shift) for index, shift in others if shift.is_settled]:
         note(f"The level made a step, and the forecast goes on from there: {_described(panel, steps)}.")
-    _warn_of_odd_periods(state)
+    _warn_of_outliers(state)
     _note_holidays(panel)
     if count := int(state.fits.are_skewed.sum()):
         which = f" for {count:,} of {counted(len(panel), 'series')}" if panel.series_names else ""
@@ -108,7 +108,7 @@ def _described(panel: Panel, shifts: Shifts) -> str:
     return listing(texts, _MOST_NAMED // 2)
 
 
-def _warn_of_odd_periods(state: ForecastState) -> None:
+def _warn_of_outliers(state: ForecastState) -> None:
     """The latest first. A period that is odd in most series is named once, with their sum."""
     panel, amounts = state.panel, Amounts(state.panel.unit)
     owners, steps, actual, expected = state.outliers()

@@ -39,7 +39,7 @@ class ForecastSettings(Settings):
         None,
         "How totals and `data.frequency` combine the target: `sum` or `mean`. null averages rates and percentages.",
     )
-    outliers: bool = setting(True, "Allow for odd periods, steps, unusual ends and the causes of zeros.")
+    outliers: bool = setting(True, "Allow for outliers, steps, unusual ends and the causes of zeros.")
     pool: bool = setting(True, "Learn across series, use the pooled network, and reconcile with the total.")
     members: int = setting(16, "Networks for each series; a multiple of 4.", at_least=4)
     hidden: int = setting(3, "Hidden units of every second network; 0 makes them all linear.", at_least=0)

@@ -102,16 +102,20 @@ KINDS: dict[str, tuple[int, Callable[[Sales], None]]] = {
 }
 
 
-def kinds(seeds: int) -> None:
+def errors_by_kind(seeds: int) -> pd.DataFrame:
     rows = []
-    for (name, (series, upset)), seed in itertools.product(KINDS.items(), range(seeds)):
-        upset(sales := Sales.drawn(seed, series))
+    for (name, (series, disturb)), seed in itertools.product(KINDS.items(), range(seeds)):
+        disturb(sales := Sales.drawn(seed, series))
         total, _, is_named = sales.forecast()
         # A horizon that lies wholly out of season is measured against a usual one.
         size = max(sales.future.sum(), sales.truth.mean() * sales.future.size / 10)
         miss, width = (total["forecast"] - sales.future.sum()) / size, (total["hi_80"] - total["lo_80"]) / size
         rows.append({"kind": name, "bias": miss, "error": abs(miss), "width": width, "named": is_named})
-    by_kind = pd.DataFrame(rows).groupby("kind", sort=False)
+    return pd.DataFrame(rows)
+
+
+def kinds(seeds: int) -> None:
+    by_kind = errors_by_kind(seeds).groupby("kind", sort=False)
     table = by_kind.mean().assign(worst=by_kind["error"].max(), width=by_kind["width"].median())
     print(table.to_string(float_format="{:.1%}".format), flush=True)
 

@@ -29,7 +29,7 @@ CHANGES = {
 
 
 def shops(frequency):
-    """With all that looks along a history: a young shop, odd periods, a rare promotion, and gaps at the origins."""
+    """With all that looks along a history: a young shop, outliers, a rare promotion, and gaps at the origins."""
     random, t = np.random.default_rng(0), np.arange(PERIODS)
     parts = []
     for shop in range(5):

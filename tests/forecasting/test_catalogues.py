@@ -83,7 +83,7 @@ def test_the_networks_say_fades_beyond_its_horizon_and_ends_at_a_driver_that_it_
     assert not moves(50.0).any()
 
 
-def test_the_explanation_and_the_totals_of_a_blend_add_up(catalogue):
+def test_the_explanation_and_the_totals_of_combined_models_add_up(catalogue):
     model, future = catalogue
     total = model.totals(future, period="each")["forecast"].to_numpy()
     np.testing.assert_allclose(total, model.predict(future).groupby("t")["forecast"].sum())

@@ -1,4 +1,4 @@
-"""Histories that end badly: shared upsets, doubtful last periods, steps, the causes of zeros, and growing peaks."""
+"""Histories that end badly: common anomalies, doubtful last periods, steps, the causes of zeros, and growing peaks."""
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ def total(model):
 
 @settings(max_examples=6)
 @given(st.integers(0, 99), st.integers(4, 8), st.integers(0, 14), st.sampled_from([0, 0.15, 0.6, np.nan]))
-def test_an_upset_in_all_series_does_not_reach_the_total(seed, series, ago, factor):
+def test_an_anomaly_in_all_series_does_not_reach_the_total(seed, series, ago, factor):
     values, truth = sales(series, 48, seed=seed)
     start = 47 - (ago or np.isnan(factor))
     values[:, start : start + 1 + 2 * (ago > 4)] *= factor
@@ -60,7 +60,7 @@ def test_a_drop_that_no_single_series_shows_is_one_event_in_all(said):
     assert found["lo_95"] < 0.7 * found["forecast"]
 
 
-def test_an_upset_in_one_large_series_is_not_shared():
+def test_an_anomaly_in_one_large_series_is_not_shared():
     values, _ = sales(5)
     values[0] *= 100
     values[0, [20, -1]] *= 0.3
@@ -116,7 +116,7 @@ def test_the_headline_gives_the_total_without_the_end_and_its_setting_runs():
     assert cli("predict", f"model_path={again.folder}/model.safetensors", "data.until=2022").fails_with("data.until")
 
 
-def test_how_upsets_ended_before_decides_in_the_series_and_in_its_siblings():
+def test_how_episodes_ended_before_decides_in_the_series_and_in_its_siblings():
     values, _ = sales(7, 60)
     values[0, -2:] *= 0.4
     passed, lasted = values.copy(), values.copy()
@@ -204,15 +204,15 @@ def test_nights_without_a_sale_are_no_stoppage_but_a_day_without_one_is():
     assert 24 * 21 <= end <= 24 * 21 + 10
 
 
-@pytest.mark.parametrize("has_precedents", [True, False])
-def test_a_last_run_of_zeros_ends_as_earlier_ones_did(has_precedents, said):
+@pytest.mark.parametrize("has_passed_before", [True, False])
+def test_a_last_run_of_zeros_ends_as_earlier_ones_did(has_passed_before, said):
     values, truth = sales(periods=300, frequency="D", noise=0.1)
     values[:, -24:] = 0
-    for start in range(20, 260 * has_precedents, 45):
+    for start in range(20, 260 * has_passed_before, 45):
         values[:, start : start + 18] = 0
     found = total(fitted(values, "D"))
-    assert found["forecast"] == pytest.approx(truth.sum() * has_precedents, rel=0.06)
-    assert ("data.available" if has_precedents else "probably ended") in said()
+    assert found["forecast"] == pytest.approx(truth.sum() * has_passed_before, rel=0.06)
+    assert ("data.available" if has_passed_before else "probably ended") in said()
 
 
 @pytest.mark.parametrize(
@@ -304,7 +304,7 @@ def test_level_changes_are_differences_of_running_means(after, before, seed):
     np.testing.assert_allclose(level_changes(level.to_numpy(), after, before), expected, atol=1e-12)
 
 
-def test_upsets_are_stored_whole():
+def test_anomalies_are_stored_whole():
     shifts = (Shift(3, 0.5, 0.0, 0.7, 0.2, True), Shift(5, 0.0))
     own = Anomalies(np.array([1, 4]), np.array([7.0, 8.0]), shifts, np.array([1, 0, 0.5, 1]), 4.0)
     stored = AllAnomalies.of([Anomalies(), own, Anomalies()])
@@ -349,7 +349,7 @@ def test_a_totals_lower_bound_is_never_below_that_of_one_of_its_periods():
 
 @settings(max_examples=6)
 @given(st.integers(0, 10**6))
-def test_any_mix_of_upsets_gives_finite_forecasts_in_order(seed):
+def test_any_mix_of_anomalies_gives_finite_forecasts_in_order(seed):
     random = np.random.default_rng(seed)
     frequency, series, periods = random.choice(["MS", "MS", "D"]), random.integers(1, 6), random.integers(8, 70)
     values = sales(series, periods, frequency, random.choice([0, 0.05, 1]), seed)[0] * random.choice([1e-3, 1])

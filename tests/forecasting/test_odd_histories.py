@@ -35,7 +35,7 @@ def error(model, name):
         ("level_shift", []),
     ],
 )
-def test_odd_periods_are_named_and_do_no_harm(name, odd, said):
+def test_outliers_are_named_and_do_no_harm(name, odd, said):
     model = fitted(name)
     assert model.outliers()["month"].astype(str).tolist() == odd
     assert all(month in said() for month in odd)
@@ -146,7 +146,7 @@ def test_many_unknown_trending_drivers_cost_little_against_having_none(steel):
 
 @pytest.mark.parametrize("frequency", ["h", "D", "MS"])
 @pytest.mark.parametrize("order", [1, -1])
-def test_a_steady_rise_or_fall_has_no_odd_periods(frequency, order):
+def test_a_steady_rise_or_fall_has_no_outliers(frequency, order):
     table = pd.DataFrame({"t": pd.date_range("2020-01-01", periods=100, freq=frequency), "y": range(5, 105)[::order]})
     assert Forecaster(backtests=0).fit(table, "y", "t").outliers().empty
 

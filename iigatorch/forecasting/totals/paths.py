@@ -18,6 +18,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 
 from iigatorch.core.blocks import spans
+from iigatorch.core.logs import asinh
 from iigatorch.core.monitor import Monitor
 from iigatorch.forecasting.combine.ranges import tails_of
 from iigatorch.forecasting.combine.shifts import shifted
@@ -211,9 +212,7 @@ def _interpolated(
     values, slopes = torch.from_numpy(table), torch.from_numpy(np.diff(table, axis=1))
     found = values.new_empty(len(scores), 2, scores.shape[1])
     for block in spans(len(scores), _TEMPORARIES * scores.shape[1]):
-        own = torch.from_numpy(scores[block])
-        # asinh, in operations that are vectorised on every processor.
-        steps = (own.abs() + (own.square() + 1).sqrt_()).log_().copysign_(own).div_(rules.score_step)
+        steps = asinh(torch.from_numpy(scores[block])).div_(rules.score_step)
         place = torch.stack([steps, -steps], dim=1).flatten(1).add_(rules.score_steps)
         left = place.clamp_(0, 2 * rules.score_steps - 1e-3).long()
         torch.addcmul(

@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from iigatorch.core.logs import asinh
 from iigatorch.forecasting.models.pooled.tracks import Track, Tracks, running_mean
 
 Places = Int[Tensor, " samples"]
@@ -67,9 +68,8 @@ class Past:
             1 / ahead,
             4 / origins[:, None].sqrt(),
         ]
-        inputs = (
-            torch.cat([part.double() for part in parts], dim=1).nan_to_num(0.0).clamp(-largest, largest).float().asinh()
-        )
+        inputs = torch.cat([part.double() for part in parts], dim=1).nan_to_num_(0.0).clamp_(-largest, largest)
+        inputs = asinh(inputs.float())
         usual = view.known(self.usuals[0], view.same_place(self.memory.seasons[0]))[:, :1]
         base = torch.where(usual.isnan(), view.level, usual)
         return Samples(

@@ -53,6 +53,7 @@ def warn_of_findings(state: ForecastState) -> None:
         _warn_of_endings(panel, doubtful)
     if steps := [(index, shift) for index, shift in others if shift.is_settled]:
         note(f"The level made a step, and the forecast goes on from there: {_described(panel, steps)}.")
+    _note_collapses(state)
     _warn_of_outliers(state)
     _note_holidays(panel)
     if count := int(state.fits.are_skewed.sum()):
@@ -64,6 +65,15 @@ def warn_of_findings(state: ForecastState) -> None:
     if len(seasonal := np.unique(state.anomalies.off_seasons[:, 0]).astype(int)):
         where = f" in {quoted(panel.labels[index] for index in seasonal)}" if panel.series_names else ""
         note(f"Part of the year never has a sale{where}, so it is forecast at zero.")
+
+
+def _note_collapses(state: ForecastState) -> None:
+    panel, (owners, obsolete) = state.panel, state.anomalies.collapses.T.astype(int)
+    if len(owners):
+        times = labels(panel.times(owners, obsolete - panel.lengths[owners]))
+        names = [f'"{panel.labels[i]}" ' if panel.series_names else "" for i in owners]
+        named = listing((f"{name}from {time} on" for name, time in zip(names, times, strict=True)), _MOST_NAMED)
+        note(f"Sales fell to a trickle over a year ago, so only the periods since then are used: {named}.")
 
 
 def _warn_of_endings(panel: Panel, shifts: Shifts) -> None:

@@ -26,6 +26,7 @@ from iigatorch.forecasting.models.base import Context, Training
 from iigatorch.forecasting.models.choice import choose_model
 from iigatorch.forecasting.predict.backtests import backtest_table
 from iigatorch.forecasting.predict.distribution import by_batch
+from iigatorch.forecasting.predict.growth import GrowthCheck
 from iigatorch.forecasting.predict.lifts import LiftTable
 from iigatorch.forecasting.predict.models import models_table
 from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
@@ -176,7 +177,10 @@ class Forecaster(Storable):
         kept, plan = tuple(dict.fromkeys(names)), None if future is None else as_frame("future", future)
         ledger = state.ledger(plan, checked_horizon(horizon))
         grouping, end = Grouping(kept, spans_of(ledger, period)), EndCheck(state, ledger)
-        (table,) = total_tables(state, ledger, [grouping], checked_levels(levels), self.device, also=[end.take])
+        growth = GrowthCheck(state.panel)
+        takers = [end.take, growth.take]
+        (table,) = total_tables(state, ledger, [grouping], checked_levels(levels), self.device, also=takers)
+        growth.warn()
         if "complete" in table and len(partial := table[period][~table["complete"]].unique()):
             warn(f"The history and the horizon cover only a part of {listing(partial)}, and so does the total.")
         if sway := end.sway(self.device):

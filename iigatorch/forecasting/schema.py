@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from iigatorch.features.schema import ENCODING
 from iigatorch.forecasting.data.anomalies import AllAnomalies
 from iigatorch.forecasting.data.lifts import AllLifts
@@ -11,7 +13,7 @@ from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.siblings import Pool, Pooling
 from iigatorch.forecasting.models.choice import MODELS
 from iigatorch.forecasting.models.pooled.model import Layout, PooledNetwork
-from iigatorch.forecasting.rules import Rules
+from iigatorch.forecasting.rules import RangeRules, Rules, TotalRules
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.forecasting.state import BacktestResults, ForecastState, Reconciliation, SeriesFits
 from iigatorch.persistence.schema import (
@@ -103,7 +105,18 @@ _NETWORK = Record.of(
     centre=Array("inputs", as_tensor=True),
     weights=Array("members weights", as_tensor=True),
 )
-_ANOMALIES = Record(AllAnomalies, outliers=Array("outliers 3"), shifts=Array("shifts 7"), off_seasons=Array("slots 4"))
+_ANOMALIES = Record(
+    AllAnomalies,
+    outliers=Array("outliers 3"),
+    shifts=Array("shifts 7"),
+    off_seasons=Array("slots 4"),
+    collapses=Field(Array("collapses 2"), absent=np.empty((0, 2))),
+)
+_RULES = Record.of(
+    Rules,
+    ranges=Record.of(RangeRules, most_growth=Field(Nullable(NUMBER), absent=None)),
+    totals=Record.of(TotalRules, least_width=Field(NUMBER, absent=0.0)),
+)
 
 
 def _with_model(name: str) -> Record:
@@ -117,7 +130,7 @@ def _with_model(name: str) -> Record:
         optimizer=Choice(ALGORITHMS),
         seed=WHOLE,
         horizon=WHOLE,
-        rules=Record.of(Rules),
+        rules=_RULES,
         panel=_PANEL,
         model=OneOf(**{name: Record.of(kind, **kind.field_schemas)}),
         fits=Record(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iigatorch.forecasting.adjust.collapse import obsolete_periods
 from iigatorch.forecasting.adjust.confirmation import Proposal, confirmed
 from iigatorch.forecasting.adjust.persistence import episodes_of
 from iigatorch.forecasting.adjust.residual import FEWEST_PERIODS, NOTABLE, Residual, robust_residual
@@ -30,6 +31,7 @@ def clean(windows: Windows, known: Objects, season_length: int, detect: Detector
     """`known` are anomalies to start from. Zeros go first, since only periods in which sales ran can be judged."""
     calendar = windows.calendar
     year, week = calendar.periods_per_year(season_length), calendar.periods_per_week
+    known, windows = _since_any_collapse(known, windows, year)
     anomalies = with_causes_of_zeros(windows, known, year)
     without = windows.without(anomalies)
     rows = np.flatnonzero((without.counts >= FEWEST_PERIODS) & ~mostly_zeros(without.target, SPARSE_SHARE))
@@ -50,6 +52,15 @@ def clean(windows: Windows, known: Objects, season_length: int, detect: Detector
         expected[row, own.places] = own.expected
         anomalies[row] = _as_recorded(_with_final_stoppage(own, windows.history(row)), windows, row)
     return Cleaned(anomalies, episodes_of(windows, anomalies, expected))
+
+
+def _since_any_collapse(known: Objects, windows: Windows, year: float) -> tuple[Objects, Windows]:
+    """A history that has collapsed starts anew there, and takes none of its table's anomalies."""
+    obsolete = obsolete_periods(windows, year)
+    if not obsolete.any():
+        return known, windows
+    collapses = np.array([Anomalies(obsolete=count) for count in obsolete.tolist()])
+    return np.where(obsolete > 0, collapses, known), windows.without(collapses)
 
 
 def _with_proposal(anomalies: Anomalies, proposal: Proposal, cleaned: Values) -> Anomalies:

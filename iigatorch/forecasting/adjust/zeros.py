@@ -9,10 +9,11 @@ from iigatorch.forecasting.adjust.rowwise import Flags, Table
 from iigatorch.forecasting.data.anomalies import Values, slots_of
 from iigatorch.forecasting.data.windows import Objects, Windows
 from iigatorch.series.runs import runs_of
-from iigatorch.series.zeros import SPARSE_SHARE
+from iigatorch.series.zeros import SPARSE_SHARE, mostly_zeros
 
-# An off-season must explain the zeros this much better than chance does, in log likelihood.
-_OFF_SEASON_EVIDENCE = 3.0
+# An off-season must explain the zeros this much better than chance does, in log likelihood. A slow mover's must be as
+# unlikely as a stoppage, since a catalogue has so many that some would pass by chance.
+_OFF_SEASON_EVIDENCE, _FEW_UNITS = 3.0, 3.0
 # A season may start and end so much of a year earlier or later.
 _FRINGE = 1 / 12
 # A run of zeros is no chance if its log probability is below this. Real sales come in bursts, so it is very low.
@@ -56,7 +57,8 @@ def on_sale(target: Values, year: float) -> Float[np.ndarray, " slots"] | None:
     starts, ends = runs_of(target == 0)
     touching = np.r_[0, (could_be_off & (seen > 1))[slots].cumsum()]
     other_runs = (ends - starts)[touching[starts] == touching[ends]]
-    is_off = _off_season(could_be_off, seen, zeros, other_runs.mean() if len(other_runs) else 1.0)
+    evidence = -_LOG_CHANCE if _is_slow(target[~could_be_off[slots]]) else _OFF_SEASON_EVIDENCE
+    is_off = _off_season(could_be_off, seen, zeros, other_runs.mean() if len(other_runs) else 1.0, evidence)
     if not is_off.any():
         return None
     reach = round(_FRINGE * year)
@@ -64,11 +66,20 @@ def on_sale(target: Values, year: float) -> Float[np.ndarray, " slots"] | None:
     return np.where(is_near, 1 - zeros / seen.clip(min=1), 1.0)
 
 
+def _is_slow(in_season: Values) -> bool:
+    """Whether it often sells nothing even in season, or sells so few whole units that it easily could."""
+    known = in_season[np.isfinite(in_season)]
+    sales = known[known > 0]
+    are_units = len(sales) > 0 and (sales == sales.round()).all()
+    return bool(mostly_zeros(known, SPARSE_SHARE) or (are_units and sales.mean() < _FEW_UNITS))
+
+
 def _off_season(
     could_be_off: Bool[np.ndarray, " slots"],
     seen: Float[np.ndarray, " slots"],
     zeros: Float[np.ndarray, " slots"],
     run: float,
+    evidence: float,
 ) -> Bool[np.ndarray, " slots"]:
     """Of the stretches that were zero in every year, the longest few that are worth naming.
 
@@ -82,7 +93,7 @@ def _off_season(
     kept = np.flatnonzero(2 * (repeated[ends] - repeated[starts]) >= ends - starts)
     kept = kept[np.argsort((starts - ends)[kept], kind="stable")]
     explained = np.r_[0, (zeros_before[ends] - zeros_before[starts])[kept].cumsum()]
-    costs = (2 * np.log(len(seen)) + _OFF_SEASON_EVIDENCE) * np.arange(len(explained))
+    costs = (2 * np.log(len(seen)) + evidence) * np.arange(len(explained))
     count = (_log_likelihood(zeros.sum() - explained, seen.sum() - explained) / run - costs).argmax()
     is_off = np.zeros_like(could_be_off)
     for stretch in kept[:count]:

@@ -17,6 +17,7 @@ from iigatorch.forecasting.models.base import Context, Model
 from iigatorch.forecasting.models.covariances import lasting
 from iigatorch.forecasting.models.forecasts import USUAL, Forecasts, Path, Query, Scenario
 from iigatorch.forecasting.models.future import Drivers, future_drivers
+from iigatorch.forecasting.models.growth import Limited, within_growth
 from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.mixture import Mixture
 from iigatorch.forecasting.models.pooled.inputs import Past
@@ -126,6 +127,15 @@ class Forecast:
             return replace(rule, are_skewed=self._fall_short() & ~rule.are_counts)
         return rule
 
+    @property
+    def is_limited(self) -> Bool[np.ndarray, "windows horizon"]:
+        """Where growth would have led far beyond the history."""
+        found = self._own_members.was_beyond.clone()
+        if self._has_siblings.any():
+            siblings = self.fitted.siblings(self.horizon, self.query)
+            found[siblings.rows] |= siblings.remainders.was_beyond
+        return found.cpu().numpy()
+
     def by_case(self, values: Float[np.ndarray, "#windows 2"]) -> Points:
         """Between those for known and for unknown drivers, by the share that is unknown."""
         if_known, if_unknown = values.T[..., None]
@@ -148,7 +158,7 @@ class Forecast:
     def _mixed(self, sibling_weight: Points | None) -> Mixture:
         fitted, rules, histories = self.fitted, self.fitted.context.rules, self._histories
         tensor = histories.target.new_tensor
-        members = self._own_members
+        members = self._own_members.forecasts
         if sibling_weight is not None:
             weight = self._has_siblings * (self._shortness + (1 - self._shortness) * sibling_weight)
             members = members.joined(self._sibling_members, tensor(weight))
@@ -175,8 +185,9 @@ class Forecast:
         return Scenario(self.drivers.bounded, self.drivers.deviation, self.query)
 
     @cached_property
-    def _own_members(self) -> Forecasts:
-        return self.fitted.model.predict(self.fitted.conditioned, self._histories, self._scenario)
+    def _own_members(self) -> Limited:
+        members = self.fitted.model.predict(self.fitted.conditioned, self._histories, self._scenario)
+        return within_growth(members, self._histories, self._context.rules.ranges, self.drivers.is_outside)
 
     @cached_property
     def _sibling_members(self) -> Forecasts:
@@ -194,7 +205,8 @@ class Forecast:
     def _members_without_drivers(self) -> Forecasts | None:
         if not self._weight_without_drivers.any():
             return None
-        return self.fitted.model.predict_without_drivers(self._histories, self.horizon, self.query)
+        members = self.fitted.model.predict_without_drivers(self._histories, self.horizon, self.query)
+        return members and within_growth(members, self._histories, self._context.rules.ranges).forecasts
 
     @cached_property
     def _weight_without_drivers(self) -> Path:

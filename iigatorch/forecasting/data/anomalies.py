@@ -71,9 +71,11 @@ class Anomalies:
     """For an item with an off-season: the share of years in which each period of the year was in season."""
     year: float = 0.0
     """Its periods."""
+    obsolete: int = 0
+    """The first periods, from before the sales collapsed."""
 
     def __bool__(self) -> bool:
-        return bool(len(self.places) or self.shifts or self.on_sale is not None)
+        return bool(len(self.places) or self.shifts or self.on_sale is not None or self.obsolete)
 
     def revised(self, expected: Values, shifts: tuple[Shift, ...]) -> "Anomalies":
         """With these outliers and shifts. `expected` is NaN for ordinary periods."""
@@ -90,8 +92,9 @@ class Anomalies:
         return np.ones(len(periods)) if self.on_sale is None else self.on_sale[slots_of(periods, self.year)]
 
     def removed_from(self, target: Values) -> Values:
-        """Outliers, the off-season and a final run of zeros become unknown, and other shifts are undone."""
+        """Obsolete periods, outliers, the off-season and final zeros become unknown. Other shifts are undone."""
         found = target.copy()
+        found[: self.obsolete] = np.nan
         found[self.places] = np.nan
         if self.on_sale is not None:
             found[(target == 0) & (self.in_season(np.arange(len(target))) < 1)] = np.nan
@@ -132,6 +135,8 @@ class AllAnomalies:
     """Then the fields of a `Shift`."""
     off_seasons: Float[np.ndarray, "slots 4"]
     """Then the periods in a year, one of them that is not always in season, and the share of years in which it was."""
+    collapses: Float[np.ndarray, "collapses 2"]
+    """Then the obsolete periods."""
 
     @classmethod
     def of(cls, by_series: Iterable[Anomalies]) -> "AllAnomalies":
@@ -144,26 +149,32 @@ class AllAnomalies:
             if own.on_sale is not None
             for slot in np.flatnonzero(own.on_sale < 1)
         ]
-        widths = ((outliers, 3), (shifts, 7), (off_seasons, 4))
+        collapses = [(row, own.obsolete) for row, own in found if own.obsolete]
+        widths = ((outliers, 3), (shifts, 7), (off_seasons, 4), (collapses, 2))
         return cls(*(np.array(rows, dtype=float).reshape(-1, width) for rows, width in widths))
 
     def __getitem__(self, index: int) -> Anomalies:
-        outliers, shifts, off = (
+        outliers, shifts, off, collapse = (
             rows[slice(*np.searchsorted(owners, [index, index + 1])), 1:]
-            for rows, owners in zip((self.outliers, self.shifts, self.off_seasons), self._owners, strict=True)
+            for rows, owners in zip(self._tables, self._owners, strict=True)
         )
         on_sale, year = None, float(off[0, 0]) if len(off) else 0.0
         if year:
             on_sale = np.ones(round(year))
             on_sale[off[:, 1].astype(int)] = off[:, 2]
-        return Anomalies(outliers[:, 0].astype(int), outliers[:, 1], tuple(map(_shift, shifts)), on_sale, year)
+        places, expected = outliers.T
+        return Anomalies(places.astype(int), expected, tuple(map(_shift, shifts)), on_sale, year, int(collapse.sum()))
 
     def all_shifts(self) -> list[tuple[int, Shift]]:
         return [(int(row[0]), _shift(row[1:])) for row in self.shifts]
 
+    @property
+    def _tables(self) -> tuple[np.ndarray, ...]:
+        return self.outliers, self.shifts, self.off_seasons, self.collapses
+
     @cached_property
     def _owners(self) -> list[Int[np.ndarray, " rows"]]:
-        return [rows[:, 0].astype(int) for rows in (self.outliers, self.shifts, self.off_seasons)]
+        return [rows[:, 0].astype(int) for rows in self._tables]
 
 
 def _shift(row: Float[np.ndarray, " 6"]) -> Shift:

@@ -13,6 +13,8 @@ from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.mixture import Mixture
 from iigatorch.forecasting.rules import DriverRules
 
+Extreme = Float[Tensor, "histories 1 drivers"]
+
 
 class Drivers(NamedTuple):
     values: FutureDrivers
@@ -24,6 +26,8 @@ class Drivers(NamedTuple):
     """Of those that were forecast, if any were."""
     excess: FutureDrivers
     """By how many of its past ranges a given driver lies beyond its reach."""
+    is_outside: Bool[Tensor, "histories horizon"]
+    """Where a given driver lies outside its past range."""
 
     @property
     def is_novel(self) -> Bool[np.ndarray, "histories horizon drivers"]:
@@ -49,7 +53,9 @@ def future_drivers(
     if held is not None:
         values = torch.where(values.new_tensor(held).isnan(), values, values.new_tensor(held))
     bounded, excess = within_reach(histories, values, context.rules.drivers)
-    return Drivers(values, bounded, is_unknown, deviation, excess * ~is_unknown)
+    low, high = _past_range(histories)
+    is_outside = (((values < low) | (values > high)) & ~is_unknown).any(dim=2)
+    return Drivers(values, bounded, is_unknown, deviation, excess * ~is_unknown, is_outside)
 
 
 def untrained_forecast(model: Model, context: Context, histories: Histories, horizon: int) -> tuple[Path, Path]:
@@ -68,9 +74,7 @@ def within_reach(
     """
     if (reach := rules.reach) is None:
         return drivers, torch.zeros_like(drivers)
-    past = histories.past[..., None]
-    low = histories.drivers.masked_fill(~past, torch.inf).amin(dim=1, keepdim=True)
-    high = histories.drivers.masked_fill(~past, -torch.inf).amax(dim=1, keepdim=True)
+    low, high = _past_range(histories)
     span = high - low
     highest = torch.where(low > 0, high * (high / low).clamp(max=rules.most_growth) ** reach, high).maximum(
         high + reach * span
@@ -79,3 +83,10 @@ def within_reach(
     # A driver that never varied has no effect, and so no limit.
     excess = torch.where(span > 0, (drivers - inside) / span, 0.0)
     return torch.where(span > 0, inside + reach * span * excess.tanh(), drivers), excess.abs()
+
+
+def _past_range(histories: Histories) -> tuple[Extreme, Extreme]:
+    is_later = ~histories.past[..., None]
+    low = histories.drivers.masked_fill(is_later, torch.inf).amin(dim=1, keepdim=True)
+    high = histories.drivers.masked_fill(is_later, -torch.inf).amax(dim=1, keepdim=True)
+    return low, high

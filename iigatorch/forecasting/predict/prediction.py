@@ -15,6 +15,7 @@ from iigatorch.forecasting.data.future import Future, futures
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.predict.coherence import coherent
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
+from iigatorch.forecasting.predict.growth import GrowthCheck
 from iigatorch.forecasting.settings import checked_horizon
 from iigatorch.forecasting.state import ForecastState
 
@@ -62,9 +63,11 @@ class Predictor:
         self._state, self._levels = state, checked_levels(levels)
         self._requests = futures(state.panel, future, checked_horizon(horizon), state.horizon)
         self._rows: dict[int, _Rows] = {}
+        self._growth = GrowthCheck(state.panel)
 
     def take(self, batch: Distribution) -> None:
         """Of the series for which the batch has the same periods and drivers. Any thread may call it."""
+        self._growth.take(batch)
         numbers = np.dstack([batch.point, batch.bounds(self._levels).reshape(*batch.point.shape, -1)])
         used, is_novel = batch.forecast.drivers.values.cpu().numpy(), batch.forecast.drivers.is_novel
         for row, (index, theirs) in enumerate(batch.requests.items()):
@@ -76,6 +79,7 @@ class Predictor:
         state = self._state
         if rest := {index: request for index, request in self._requests.items() if index not in self._rows}:
             list(by_batch(self.take, state, state.context(device), rest, monitor, "forecast"))
+        self._growth.warn()
         return _tables(state, self._requests, [self._rows[index] for index in self._requests], self._levels)
 
 

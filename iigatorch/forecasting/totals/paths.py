@@ -38,6 +38,10 @@ _TEMPORARIES = 64
 class Sums(NamedTuple):
     point: Float[np.ndarray, " sums"]
     bounds: Float[np.ndarray, "sums levels 2"]
+    distances: Float[np.ndarray, "cells bounds"]
+    """From each summed value's forecast to its own bounds."""
+    persistence: Float[np.ndarray, " series"]
+    """The mean correlation of each series' errors in two periods."""
     is_novel: Bool[np.ndarray, " drivers"]
 
 
@@ -65,10 +69,12 @@ def weighted_sums(
     sampler = _Sampler(ledger, drawn.tocsc(), loadings, common, unit, levels, rules)
     numbers, is_novel, paths = np.zeros((weights.shape[1], 1 + 2 * len(levels))), [], _OpenSums(drawn, levels)
     context = state.context(device, Query(is_joint=True))
+    persistence = np.zeros(len(ledger.series))
 
     def drawn_from(batch: Distribution) -> _Part:
         for take in also:
             take(batch)
+        persistence[np.searchsorted(ledger.series, list(batch.requests))] = _persistence(batch)
         return sampler.draw(batch)
 
     for part in by_batch(drawn_from, state, context, ledger.requests, monitor, "totals"):
@@ -88,7 +94,14 @@ def weighted_sums(
             floor = max(floor, 0.0)
         total_weight = drawn.sum(axis=1)[:, None, None]
         bounds[is_drawn] = bounds[is_drawn].clip(floor * total_weight, cap * total_weight)
-    return Sums(point, bounds, np.any(is_novel, axis=0))
+    return Sums(point, bounds, np.abs(numbers[:, 1:] - numbers[:, :1]), persistence, np.any(is_novel, axis=0))
+
+
+def _persistence(batch: Distribution) -> Float[np.ndarray, " series"]:
+    correlation, horizon = batch.forecast.mixture.correlation, batch.forecast.horizon
+    assert correlation is not None
+    between_periods = correlation.nan_to_num().triu(1).sum(dim=(1, 2))
+    return (2 * between_periods / max(1, horizon * (horizon - 1))).clamp(0, 1).cpu().numpy()
 
 
 class _Part(NamedTuple):

@@ -14,8 +14,9 @@ from iigatorch.forecasting.data.future import up_to
 from iigatorch.forecasting.data.ledger import Ledger
 from iigatorch.forecasting.predict.distribution import Distribution
 from iigatorch.forecasting.predict.prediction import number_columns, warn_of_drivers
+from iigatorch.forecasting.rules import TotalRules
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.forecasting.totals.paths import Sparse, weighted_sums
+from iigatorch.forecasting.totals.paths import Sparse, Sums, weighted_sums
 from iigatorch.forecasting.totals.spans import Columns, Spans
 
 
@@ -54,7 +55,8 @@ def total_tables(
     if of_all := [place for place, own in enumerate(sums) if len(own.keys) == 1 and levels]:
         spans = [groupings[place].spans for place in of_all]
         for place, direct in zip(of_all, _direct_sums(state, ledger, spans, levels, device), strict=False):
-            parts[place] = _with_combined_range(parts[place], direct, state.rules.totals.combined_width)
+            widest = _widest_series(sums[place].weights(), found)
+            parts[place] = _with_combined_range(parts[place], direct, widest, state.rules.totals)
     return [own.table(part, levels) for own, part in zip(sums, parts, strict=True)]
 
 
@@ -80,13 +82,33 @@ def _direct_sums(
     return np.split(numbers, np.cumsum([len(one.columns) for one in spans])[:-1])
 
 
+def _widest_series(weights: Sparse, found: Sums) -> Float[np.ndarray, "sums bounds"]:
+    """For each sum, the furthest that one series' part of it lies from its bounds: √(ρ·(Σd)² + (1 − ρ)·Σd²)."""
+    from scipy import sparse
+
+    series, rho = len(found.persistence), found.persistence
+    owners = sparse.kron(sparse.eye_array(series), np.ones((weights.shape[1] // series, 1)), "csr")
+    widest = []
+    for distances in found.distances.T:
+        terms = weights.multiply(distances).tocsr()
+        squares = rho * (terms @ owners).toarray() ** 2 + (1 - rho) * (terms.power(2) @ owners).toarray()
+        widest.append(np.sqrt(squares.max(axis=1)))
+    return np.column_stack(widest)
+
+
 def _with_combined_range(
-    numbers: Float[np.ndarray, "sums columns"], direct: Float[np.ndarray, "sums columns"], width: float
+    numbers: Float[np.ndarray, "sums columns"],
+    direct: Float[np.ndarray, "sums columns"],
+    widest: Float[np.ndarray, "sums bounds"],
+    rules: TotalRules,
 ) -> Float[np.ndarray, "sums columns"]:
-    """Each bound lies the harmonic mean of the two distances from the forecast, times `width`."""
+    """Each bound lies the harmonic mean of the two distances from the forecast, times the combined width."""
+    width = rules.combined_width
     own, other = (part[:, 1:] - part[:, :1] for part in (numbers, direct))
     mean = np.divide(2 * own * other, own + other, out=own / width, where=own * other > 0)
-    return np.column_stack([numbers[:, 0], (numbers[:, :1] + width * mean).clip(min=0)])
+    least = np.minimum(rules.least_width * widest, np.abs(own))
+    distances = np.where(np.abs(width * mean) < least, np.sign(own) * least, width * mean)
+    return np.column_stack([numbers[:, 0], (numbers[:, :1] + distances).clip(min=0)])
 
 
 def total_history(ledger: Ledger) -> Float[np.ndarray, " columns"]:

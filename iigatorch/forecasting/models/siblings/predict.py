@@ -22,6 +22,7 @@ from iigatorch.forecasting.models.base import Context, Model
 from iigatorch.forecasting.models.covariances import accumulating, lasting
 from iigatorch.forecasting.models.forecasts import Forecasts, Path, Scenario
 from iigatorch.forecasting.models.future import untrained_forecast
+from iigatorch.forecasting.models.growth import Limited, within_growth
 from iigatorch.series.runs import padded
 
 
@@ -30,7 +31,7 @@ class SiblingForecasts:
     """All that does not depend on the future's drivers, for the windows that have siblings."""
 
     rows: Int[Tensor, " helped"]
-    remainders: Forecasts
+    remainders: Limited
     log_index: Path
     index_deviation: Path
     knees: Float[Tensor, "helped 1 drivers"]
@@ -52,11 +53,12 @@ class SiblingForecasts:
         effects += ((drivers - centres) * coefficients[..., :-1]).sum(axis=2)
         histories = model.histories(context, helped.with_target(helped.target / np.exp(effects)), horizon)
         priors = [regression.pool.prior for regression in regressions]
+        remainders = model.predict_untrained(histories, horizon, context.query, priors)
         log_index, index_deviation = _future_index(model, context, helped, horizon)
         tensor = histories.target.new_tensor
         return cls(
             torch.tensor(rows, device=context.device),
-            model.predict_untrained(histories, horizon, context.query, priors),
+            within_growth(remainders, histories, context.rules.ranges),
             log_index,
             index_deviation,
             tensor(knees),
@@ -78,7 +80,7 @@ class SiblingForecasts:
         input_deviation = torch.cat([deviation, self.index_deviation[..., None]], dim=2)
 
         effect = (inputs * self.coefficients).sum(dim=2).clamp(-self.largest_effect, self.largest_effect)
-        forecasts = self.remainders.multiplied(effect)
+        forecasts = self.remainders.forecasts.multiplied(effect)
         forecasts = forecasts.widened((inputs.square() * self.variances).sum(dim=2), lasting)
         forecasts = forecasts.widened((input_deviation * self.coefficients).square().sum(dim=2), accumulating)
         windows = torch.arange(len(scenario.drivers), device=drivers.device)

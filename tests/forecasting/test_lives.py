@@ -88,10 +88,10 @@ def test_neither_typos_nor_a_recent_fall_nor_a_low_season_is_a_collapse():
 
 
 @pytest.mark.parametrize("size", [1, 28, 2.5])
-@pytest.mark.parametrize("years", [2, 3, 4])
-def test_no_slow_mover_of_a_large_catalogue_is_out_of_season_by_chance(size, years):
+@pytest.mark.parametrize("months", [30, 36])
+def test_no_slow_mover_of_a_large_catalogue_is_out_of_season_by_chance(size, months):
     random = np.random.default_rng(0)
-    histories = size * (random.random((1000, 12 * years)) < random.uniform(0.14, 0.6, (1000, 1))) * 1.0
+    histories = size * (random.random((2000, months)) < random.uniform(0.1, 0.3, (2000, 1))) * 1.0
     assert not any(on_sale(own, 12) is not None for own in histories)
 
 

@@ -18,6 +18,9 @@ from iigatorch.forecasting.models.batches import batches
 from iigatorch.forecasting.models.states import combined, mapped, stacked
 from iigatorch.persistence.schema import Array, Arrays, ByName, Record, Schema
 
+# A fit has more fixed costs in each batch than a forecast has, so its batches are larger.
+_BATCH_FACTOR = 2
+
 
 def in_batches(
     work: Callable[[Folds, Plan], BatchResult],
@@ -27,9 +30,9 @@ def in_batches(
     monitor: Monitor,
 ) -> BatchResult:
     """All the results, in the order of the series. Each snapshot holds the batches since the one before."""
-    # A backtest is shorter and has fewer members, so it takes a fraction of a real forecast's memory.
-    histories_each = 1 + plan.training.settings.backtests // 4
-    most_elements = plan.context.rules.batch_elements
+    # A backtest takes about half the memory of a real forecast.
+    histories_each = 1 + (plan.training.settings.backtests + 1) // 2
+    most_elements = _BATCH_FACTOR * plan.context.rules.batch_elements
     places = batches(plan.model, folds.lengths.tolist(), len(plan.can_be_unknown), histories_each, most_elements)
     schema, layout = _schema(plan), _layout(plan, places)
     results = _restored(monitor.begin("batches", len(places)) or {}, schema, layout)

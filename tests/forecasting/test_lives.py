@@ -93,7 +93,7 @@ def test_no_slow_mover_of_a_large_catalogue_is_out_of_season_by_chance(size, mon
     random = np.random.default_rng(0)
     histories = size * (random.random((2000, months)) < random.uniform(0.1, 0.3, (2000, 1))) * 1.0
     seasonal = [own for own in histories if on_sale(own, 12) is not None]
-    # Large sales in the same one or two months of every year are all that a seasonal item would show.
+    # Large sales in the same one or two months of each year are just what a seasonal item would show.
     assert all(size != 1 and len(set(np.flatnonzero(own) % 12)) <= 2 for own in seasonal)
 
 

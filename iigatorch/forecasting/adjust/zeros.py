@@ -57,8 +57,10 @@ def on_sale(target: Values, year: float) -> Float[np.ndarray, " slots"] | None:
     starts, ends = runs_of(target == 0)
     touching = np.r_[0, (could_be_off & (seen > 1))[slots].cumsum()]
     other_runs = (ends - starts)[touching[starts] == touching[ends]]
-    evidence = -_LOG_CHANCE if _is_slow(target[~could_be_off[slots]]) else _OFF_SEASON_EVIDENCE
-    is_off = _off_season(could_be_off, seen, zeros, other_runs.mean() if len(other_runs) else 1.0, evidence)
+    run = other_runs.mean() if len(other_runs) else 1.0
+    is_off = _off_season(could_be_off, seen, zeros, run, _OFF_SEASON_EVIDENCE)
+    if is_off.any() and _is_slow(target[~is_off[slots]]):
+        is_off = _off_season(could_be_off, seen, zeros, run, -_LOG_CHANCE)
     if not is_off.any():
         return None
     reach = round(_FRINGE * year)

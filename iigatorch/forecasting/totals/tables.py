@@ -42,8 +42,8 @@ def total_tables(
     from scipy import sparse
 
     sums = [_Sums(ledger, grouping, state.rules.totals.most_unknown) for grouping in groupings]
-    weights = sparse.vstack([own.weights() for own in sums], "csr")
-    found = weighted_sums(state, ledger, weights, levels, device, monitor, also)
+    weights = [own.weights() for own in sums]
+    found = weighted_sums(state, ledger, sparse.vstack(weights, "csr"), levels, device, monitor, also)
     warn_of_drivers(ledger.panel, ledger.requests, found.is_novel)
     if ledger.panel.is_rate and ledger.panel.aggregate is None:
         name = ledger.panel.target_name
@@ -55,7 +55,7 @@ def total_tables(
     if of_all := [place for place, own in enumerate(sums) if len(own.keys) == 1 and levels]:
         spans = [groupings[place].spans for place in of_all]
         for place, direct in zip(of_all, _direct_sums(state, ledger, spans, levels, device), strict=False):
-            widest = _widest_series(sums[place].weights(), found)
+            widest = _widest_series(weights[place], found)
             parts[place] = _with_combined_range(parts[place], direct, widest, state.rules.totals)
     return [own.table(part, levels) for own, part in zip(sums, parts, strict=True)]
 

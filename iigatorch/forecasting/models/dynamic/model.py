@@ -116,12 +116,12 @@ class DynamicRegression(Model[DynamicState]):
         examined, examined_for = np.unique(windows.examined, return_inverse=True)
         fitted, fitted_for = np.unique(np.where(has_changed, windows.examined, windows.earliest), return_inverse=True)
         findings = rows_of(self._findings(context, windows.take(examined)), examined_for)
-        histories = self.histories(context, windows.take(fitted))
-        design = Design.of(histories, self.specification, rows_of(findings, fitted))
+        to_fit = windows.take(fitted)
+        design = Design.of(self.histories(context, to_fit), self.specification, rows_of(findings, fitted))
         if self.shared is None:
             genes, curves = searched_genes(design, kernel_search(training.settings.kernel_search), training.seed)
         else:
-            is_rough = _roughness(windows.take(fitted)) > self.shared.roughness
+            is_rough = _roughness(to_fit) > self.shared.roughness
             genes, curves = by_run(self.shared.genes[is_rough.astype(int)].to(context.device)), {}
         parameters = decoded(genes.unflatten(0, (-1, 2))[fitted_for], self.specification)
         state = DynamicState(parameters, findings, weight_of_logs(design, genes, self.shared is not None)[fitted_for])

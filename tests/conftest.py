@@ -111,5 +111,5 @@ def _shapes_checked_in_the_cores_own_tests(request):
 @pytest.fixture
 def small_catalogues(monkeypatch):
     """A few short daily series then share their search and get the pooled network."""
-    monkeypatch.setattr("iigatorch.forecasting.models.dynamic.model._FEWEST_TO_SHARE", 4)
+    monkeypatch.setattr("iigatorch.forecasting.models.pooled.scope._CATALOGUE", 4)
     monkeypatch.setattr("iigatorch.forecasting.models.pooled.scope._FEWEST_DAYS", 0)

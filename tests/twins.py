@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from iigatorch.core.monitor import Monitor
-from iigatorch.forecasting.models.dynamic.kalman import Columns, Observations
+from iigatorch.forecasting.models.dynamic.kalman import DesignMatrix, Observations
 from iigatorch.forecasting.models.dynamic.terms import System
 
 
@@ -51,7 +51,9 @@ def kalman_problem(seed, runs, members, periods, states, tail):
     own_states = np.arange(2, states, 3)
     dated = design[::-1].copy()
     dated[..., own_states] = 7
-    columns = Columns(*map(torch.tensor, (dated, np.arange(runs)[::-1].copy(), design[..., own_states], own_states)))
+    columns = DesignMatrix(
+        *map(torch.tensor, (dated, np.arange(runs)[::-1].copy(), design[..., own_states], own_states))
+    )
     return (
         Observations(torch.tensor(target), columns, *map(torch.tensor, (*extent, np.full(runs, tail)))),
         System(*map(torch.tensor, (persistence, disturbance, initial, random.uniform(0.1, 1, (runs, members))))),

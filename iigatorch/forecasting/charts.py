@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from iigatorch.core.errors import InputError, suggestion
-from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.data.bottom_level import BottomLevel
 from iigatorch.forecasting.predict.prediction import Prediction
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.tables import outlier_excess, total_history
@@ -18,16 +18,16 @@ from iigatorch.tables.columns import as_names
 _VISIBLE_SHARE = 0.02
 
 
-def total_fan(state: ForecastState, ledger: Ledger, by_period: pd.DataFrame) -> Fan:
+def total_fan(state: ForecastState, bottom: BottomLevel, by_period: pd.DataFrame) -> Fan:
     """An outlier is marked if it moved the total."""
-    panel, history = state.panel, total_history(ledger)
-    columns, amounts = outlier_excess(state, ledger)
+    panel, history = state.panel, total_history(bottom)
+    columns, amounts = outlier_excess(state, bottom)
     excess = np.bincount(columns, amounts, len(history))[: len(history)]
-    is_outlier = np.abs(excess) / (len(ledger.series) if panel.is_rate else 1) > _VISIBLE_SHARE * np.abs(history)
-    shown, times = slice(ledger.starts.min(), len(history)), axis_values(panel.calendar.times(ledger.ordinals))
+    is_outlier = np.abs(excess) / (len(bottom.series) if panel.is_rate else 1) > _VISIBLE_SHARE * np.abs(history)
+    shown, times = slice(bottom.starts.min(), len(history)), axis_values(panel.calendar.times(bottom.ordinals))
     title = panel.target_name + (", all series" if panel.series_names else "")
     numbers = by_period.loc[:, "forecast":"year_before"].iloc[:, :-1]
-    return Fan(title, times[shown], history[shown], is_outlier[shown], times[ledger.asked], numbers, panel.unit)
+    return Fan(title, times[shown], history[shown], is_outlier[shown], times[bottom.asked], numbers, panel.unit)
 
 
 def forecast_chart(state: ForecastState, prediction: Prediction, series: Any = None) -> Any:

@@ -37,20 +37,20 @@ def shifts_table(state: ForecastState) -> pd.DataFrame:
 def ended_items(state: ForecastState) -> pd.DataFrame:
     """The name and the last period with a sale of each series that has probably ended, largest first."""
     panel = state.panel
-    ended = _largest_first(panel, [(index, shift) for index, shift in notable_shifts(state) if shift.has_ended])
+    ended = _largest_first(state, [(index, shift) for index, shift in notable_shifts(state) if shift.has_ended])
     owners, steps = _first_periods(panel, ended)
     return pd.DataFrame({"Series": [panel.labels[i] for i in owners], "Until": labels(panel.times(owners, steps - 1))})
 
 
 def warn_of_findings(state: ForecastState) -> None:
-    panel, shifts = state.panel, _largest_first(state.panel, notable_shifts(state))
+    panel, shifts = state.panel, _largest_first(state, notable_shifts(state))
     if len(ended := ended_items(state)):
         names = (f'"{name}" (after {time})' if panel.series_names else f"after {time}" for name, time in ended.values)
         message = f"Sales have probably ended, so the forecast is at or near zero: {listing(names, _MOST_NAMED)}."
-        warn(Doubt(message, sum(own.size(panel[index].target) for index, own in shifts if own.has_ended) / panel.size))
+        warn(Doubt(message, sum(state.shift_size(index, own) for index, own in shifts if own.has_ended) / panel.size))
     others = [(index, shift) for index, shift in shifts if not shift.has_ended]
     if doubtful := [(index, shift) for index, shift in others if not shift.is_settled]:
-        _warn_of_endings(panel, doubtful)
+        _warn_of_endings(state, doubtful)
     if steps := [(index, shift) for index, shift in others if shift.is_settled]:
         note(f"The level made a step, and the forecast goes on from there: {_described(panel, steps)}.")
     _note_collapses(state)
@@ -76,8 +76,9 @@ def _note_collapses(state: ForecastState) -> None:
         note(f"Sales fell to a trickle over a year ago, so only the periods since then are used: {named}.")
 
 
-def _warn_of_endings(panel: Panel, shifts: Shifts) -> None:
+def _warn_of_endings(state: ForecastState, shifts: Shifts) -> None:
     """A large table always has a few, which are no reason to cut it short."""
+    panel = state.panel
     message = (
         f"The history ends unusually: {_described(panel, shifts)}. The forecast follows the likelier case, and its "
         "range covers both."
@@ -86,7 +87,7 @@ def _warn_of_endings(panel: Panel, shifts: Shifts) -> None:
         message += " If an item was out of stock, name a column that says so with data.available."
     by_start = defaultdict[float, float](float)
     for first, (index, shift) in zip(panel.ordinals(*_first_periods(panel, shifts)).tolist(), shifts, strict=True):
-        by_start[first] += shift.size(panel[index].target)
+        by_start[first] += state.shift_size(index, shift)
     first = max(by_start, key=by_start.__getitem__)
     if by_start[first] < _LEAST_SHARE * panel.size:
         note(message)
@@ -146,7 +147,7 @@ def _warn_of_outliers(state: ForecastState) -> None:
 def _note_holidays(panel: Panel) -> None:
     """If no country is named, and the table's total stands out on one of the days that many countries take off."""
     calendar = panel.calendar
-    if panel.occasions.holidays or not (calendar.has_days and calendar.unit == "day") or calendar.is_weekly:
+    if panel.regressors.holidays or not (calendar.has_days and calendar.unit == "day") or calendar.is_weekly:
         return
     ends = calendar.positions(panel.next_ordinals, panel.first_ordinal)
     total = np.zeros(ends.max())
@@ -169,5 +170,5 @@ def _first_periods(panel: Panel, shifts: Shifts) -> tuple[Int[np.ndarray, " shif
     return owners, starts - panel.lengths[owners]
 
 
-def _largest_first(panel: Panel, shifts: Shifts) -> Shifts:
-    return sorted(shifts, key=lambda own: -own[1].size(panel[own[0]].target))
+def _largest_first(state: ForecastState, shifts: Shifts) -> Shifts:
+    return sorted(shifts, key=lambda own: -state.shift_size(*own))

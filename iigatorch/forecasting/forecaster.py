@@ -175,16 +175,16 @@ class Forecaster(Storable):
             raise InputError("by names series columns, and this model has a single series.")
         names = (str(find_column(name, state.panel.series_names, "The series key")) for name in as_names(by))
         kept, plan = tuple(dict.fromkeys(names)), None if future is None else as_frame("future", future)
-        ledger = state.ledger(plan, checked_horizon(horizon))
-        grouping, end = Grouping(kept, spans_of(ledger, period)), EndCheck(state, ledger)
+        bottom = state.bottom_level(plan, checked_horizon(horizon))
+        grouping, end = Grouping(kept, spans_of(bottom, period)), EndCheck(state, bottom)
         growth = GrowthCheck(state.panel)
         takers = [end.take, growth.take]
-        (table,) = total_tables(state, ledger, [grouping], checked_levels(levels), self.device, also=takers)
+        (table,) = total_tables(state, bottom, [grouping], checked_levels(levels), self.device, also=takers)
         growth.warn()
         if "complete" in table and len(partial := table[period][~table["complete"]].unique()):
             warn(f"The history and the horizon cover only a part of {listing(partial)}, and so does the total.")
         if sway := end.sway(self.device):
-            warn(sway.described(ledger))
+            warn(sway.described(bottom))
         return table.reset_index(drop=True)
 
     def backtest(self, drivers_known: bool = True) -> pd.DataFrame:

@@ -60,7 +60,7 @@ class PoolRules:
 
 
 @dataclass(frozen=True)
-class LedgerRules:
+class BottomLevelRules:
     """Which series count towards a total."""
 
     most_early: int = 3
@@ -105,7 +105,7 @@ class Rules:
     drivers: DriverRules = field(default_factory=DriverRules)
     ranges: RangeRules = field(default_factory=RangeRules)
     pool: PoolRules = field(default_factory=PoolRules)
-    ledger: LedgerRules = field(default_factory=LedgerRules)
+    bottom: BottomLevelRules = field(default_factory=BottomLevelRules)
     totals: TotalRules = field(default_factory=TotalRules)
     fewest_values: int = 3
     """A model is given this many values. A shorter history repeats its first."""

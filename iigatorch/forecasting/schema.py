@@ -7,13 +7,14 @@ import numpy as np
 
 from iigatorch.features.schema import ENCODING
 from iigatorch.forecasting.data.anomalies import AllAnomalies
+from iigatorch.forecasting.data.date_columns import DATE_COLUMNS
 from iigatorch.forecasting.data.lifts import AllLifts
-from iigatorch.forecasting.data.occasions import Occasions
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.regressors import CalendarRegressors
 from iigatorch.forecasting.data.siblings import Pool, Pooling
 from iigatorch.forecasting.models.choice import MODELS
 from iigatorch.forecasting.models.pooled.model import Layout, PooledNetwork
-from iigatorch.forecasting.rules import RangeRules, Rules, TotalRules
+from iigatorch.forecasting.rules import BottomLevelRules, RangeRules, Rules, TotalRules
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.forecasting.state import BacktestResults, ForecastState, Reconciliation, SeriesFits
 from iigatorch.persistence.schema import (
@@ -53,17 +54,17 @@ _POOLING = Record(
 _LIFTS = Record(
     AllLifts, owners=Array("rows"), columns=Array("rows"), sizes=Array("rows 2"), constants=Array("series 10")
 )
-_OCCASIONS = Record.of(Occasions, holidays=ListOf(HOLIDAYS), regions=Array("series"), events=EVENTS)
+_REGRESSORS = Record.of(CalendarRegressors, holidays=ListOf(HOLIDAYS), regions=Array("series"), events=EVENTS)
 
 
 class _PanelRecord(Record):
-    """An older file has one country's `holidays` in place of the occasions."""
+    """An older file has one country's `holidays` in place of the regressors."""
 
     def read(self, stored: Any, arrays: Arrays) -> Panel:
         panel = super().read({key: value for key, value in stored.items() if key != "holidays"}, arrays)
         if stored.get("holidays") is None:
             return panel
-        return replace(panel, occasions=Occasions(holidays=(HOLIDAYS.read(stored["holidays"], arrays),)))
+        return replace(panel, regressors=CalendarRegressors(holidays=(HOLIDAYS.read(stored["holidays"], arrays),)))
 
 
 _PANEL = _PanelRecord(
@@ -78,7 +79,7 @@ _PANEL = _PanelRecord(
     frequency=Value(Frequency | None),
     encoding=ENCODING,
     derived=ByName(TEXT),
-    occasions=Field(_OCCASIONS, absent=Occasions()),
+    occasions=Field(_REGRESSORS, attribute="regressors", absent=CalendarRegressors()),
     feast_windows=ListOf(Array("years days")),
     keys=ListOf(ListOf(Value(int | str))),
     is_named_total=Array("series"),
@@ -101,7 +102,7 @@ _BACKTESTS = Record(
 )
 _NETWORK = Record.of(
     PooledNetwork,
-    layout=Record.of(Layout, surprise=Array("periods")),
+    layout=Record.of(Layout, dates=DATE_COLUMNS, surprise=Array("periods")),
     centre=Array("inputs", as_tensor=True),
     weights=Array("members weights", as_tensor=True),
 )
@@ -114,6 +115,7 @@ _ANOMALIES = Record(
 )
 _RULES = Record.of(
     Rules,
+    ledger=Field(Record.of(BottomLevelRules), attribute="bottom"),
     ranges=Record.of(RangeRules, most_growth=Field(Nullable(NUMBER), absent=None)),
     totals=Record.of(TotalRules, least_width=Field(NUMBER, absent=0.0)),
 )

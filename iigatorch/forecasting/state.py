@@ -13,9 +13,9 @@ from jaxtyping import Bool, Float, Int
 from iigatorch.core.errors import warn
 from iigatorch.forecasting.combine.forecast import Fitted
 from iigatorch.forecasting.combine.weights import Weights
-from iigatorch.forecasting.data.anomalies import AllAnomalies
+from iigatorch.forecasting.data.anomalies import AllAnomalies, Shift
+from iigatorch.forecasting.data.bottom_level import BottomLevel, subtotals_of
 from iigatorch.forecasting.data.folds import Folds
-from iigatorch.forecasting.data.ledger import Ledger, subtotals_of
 from iigatorch.forecasting.data.lifts import AllLifts, Lifts
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.siblings import Pooling
@@ -101,9 +101,13 @@ class ForecastState:
     def context(self, device: torch.device, query: Query = USUAL) -> Context:
         return Context(self.rules, device, query)
 
-    def ledger(self, future: pd.DataFrame | None, horizon: int | None, say: Callable[[str], None] = warn) -> Ledger:
-        pairs = subtotals_of(self.panel, self.rules.ledger) if self.subtotals is None else self.subtotals
-        return Ledger.of(self.panel, future, horizon, self.horizon, self.rules.ledger, set(pairs[:, 0].tolist()), say)
+    def bottom_level(
+        self, future: pd.DataFrame | None, horizon: int | None, say: Callable[[str], None] = warn
+    ) -> BottomLevel:
+        pairs = subtotals_of(self.panel, self.rules.bottom) if self.subtotals is None else self.subtotals
+        return BottomLevel.of(
+            self.panel, future, horizon, self.horizon, self.rules.bottom, set(pairs[:, 0].tolist()), say
+        )
 
     def outliers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The series, step, actual value and expected value of each discounted period."""
@@ -114,6 +118,9 @@ class ForecastState:
     def outlier_places(self, index: int) -> Int[np.ndarray, " outliers"]:
         """In one series' history."""
         return self._discounted[slice(*self._first_discounted[index : index + 2]), 1].astype(int)
+
+    def shift_size(self, index: int, shift: Shift) -> float:
+        return self.anomalies[index].size_of(shift, self.panel[index].target)
 
     def lifts_of(self, index: int) -> Lifts | None:
         return self.lifts[index] if self.lifts else None

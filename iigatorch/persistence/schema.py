@@ -115,11 +115,12 @@ class Record(Schema):
     @classmethod
     def of(cls, kind: Any, /, **special: Schema | Field) -> "Record":
         """Every field of a dataclass under its own name, so that none can be forgotten. Older files then fail to load
-        until a migration, or `absent` in a special field, gives them a new one's value."""
+        until a migration, or `absent` in a special field, gives them a new one's value. A field that was
+        renamed in the code keeps its key through a special field's `attribute`."""
         annotations = annotations_of(kind)
-        return cls(
-            kind, **{own.name: special.get(own.name) or _schema_of(annotations[own.name]) for own in fields(kind)}
-        )
+        renamed = {field.attribute: key for key, field in special.items() if isinstance(field, Field)}
+        keys = [renamed.get(own.name, own.name) for own in fields(kind)]
+        return cls(kind, **{key: special.get(key) or _schema_of(annotations[key]) for key in keys})
 
     def write(self, value: Any, arrays: Arrays, path: str) -> dict[str, Any]:
         return {

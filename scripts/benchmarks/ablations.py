@@ -37,7 +37,7 @@ SWITCHES = {
     "learnt prior": {"models.network.model.NetworkModel.learn_prior": lambda *_: None},
     "pooled network": {"fit.pipeline.suits_the_pooled_network": lambda *_: False},
     "its reach": {"models.pooled.fit._REACH": None},
-    "total": {"fit.pipeline.ledger_to_reconcile": lambda *_: None},
+    "total": {"fit.pipeline.series_to_reconcile": lambda *_: None},
 }
 
 

@@ -51,7 +51,7 @@ def test_a_feast_falls_in_the_period_that_holds_its_day(times, periods, shift):
 
 
 def test_a_short_history_of_hours_still_knows_which_feasts_move():
-    known = panel_of(pd.date_range("2024-01-01", periods=50, freq="h"), holidays="DE").occasions.holidays[0]
+    known = panel_of(pd.date_range("2024-01-01", periods=50, freq="h"), holidays="DE").regressors.holidays[0]
     good_fridays = {
         date for date, name in holidays.DE(years=range(2024, 2035), language="en_US").items() if "Good" in name
     }

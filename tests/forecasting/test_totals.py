@@ -9,7 +9,7 @@ from support import CASES
 from iigatorch import DataWarning, Forecaster, InputError, load, read_table
 from iigatorch.commands.forecast.results import Results
 from iigatorch.forecasting.data.subtotals import subtotals
-from iigatorch.forecasting.rules import LedgerRules
+from iigatorch.forecasting.rules import BottomLevelRules
 from iigatorch.series.rates import looks_like_a_rate
 
 Z80 = 1.2816
@@ -182,7 +182,7 @@ def test_subtotals_are_found_by_their_values_alone(seed, regions, shops, has_two
         rows += whole + parts if comes_first else parts + whole
     keys, histories, expected = zip(*rows, (("x", "x"), values.sum(axis=(0, 1)), True), strict=True)
     keys = keys if has_two_keys else [(f"{a}-{b}",) for a, b in keys]
-    found = subtotals(np.round(histories), keys, np.zeros(len(keys), bool), LedgerRules())
+    found = subtotals(np.round(histories), keys, np.zeros(len(keys), bool), BottomLevelRules())
     assert sorted(found) == np.flatnonzero(expected).tolist()
 
 
@@ -258,7 +258,7 @@ def test_a_subtotal_is_found_far_from_its_parts_by_their_key_or_after_many_rows_
     values = np.vstack([*shops, shops[1].sum(axis=0)])
     keys = [(region if is_apart else f"{region}{shop}", shop) for region in "ab" for shop in range(count)] + [("b", -1)]
     order = random.permutation(len(keys)) if is_apart else np.arange(len(keys))
-    found = subtotals(values[order], [keys[row] for row in order], np.zeros(len(keys), dtype=bool), LedgerRules())
+    found = subtotals(values[order], [keys[row] for row in order], np.zeros(len(keys), dtype=bool), BottomLevelRules())
     assert order[list(found)].tolist() == [2 * count]
 
 

@@ -100,21 +100,21 @@ class Accuracy:
 
     @cached_property
     def _past(self) -> pd.DataFrame:
-        """The backtests of the series that count, in the ledger's columns."""
-        ledger, rows = self.results.ledger, backtest_rows(self.model.state_, self.drivers_known)
-        rows = rows[rows["owner"].isin(ledger.series) & rows["actual"].notna()]
-        ends = ledger.ends[np.searchsorted(ledger.series, rows["owner"])]
+        """The backtests of the series that count, in the bottom level's columns."""
+        bottom, rows = self.results.bottom, backtest_rows(self.model.state_, self.drivers_known)
+        rows = rows[rows["owner"].isin(bottom.series) & rows["actual"].notna()]
+        ends = bottom.ends[np.searchsorted(bottom.series, rows["owner"])]
         return rows.assign(first=ends + rows["first"], step=ends + rows["step"], miss=rows["forecast"] - rows["actual"])
 
     def _charts(self) -> list[Any]:
-        fan, ledger, paths = self.results.fan, self.results.ledger, []
+        fan, bottom, paths = self.results.fan, self.results.bottom, []
         for _, rows in self._past.groupby("first"):
             sums = rows.groupby("step")[["actual", "miss"]].sum()
-            sums = sums[sums.index < ledger.starts.min() + len(fan.history)]
-            places = sums.index.to_numpy() - ledger.starts.min()
-            if len(sums) and abs(sums["actual"].sum()) >= _MOST_OF_THE_TOTAL * abs(ledger.actual[:, sums.index].sum()):
+            sums = sums[sums.index < bottom.starts.min() + len(fan.history)]
+            places = sums.index.to_numpy() - bottom.starts.min()
+            if len(sums) and abs(sums["actual"].sum()) >= _MOST_OF_THE_TOTAL * abs(bottom.actual[:, sums.index].sum()):
                 paths.append(
-                    (places, fan.history[places] + sums["miss"] / (len(ledger.series) if ledger.panel.is_rate else 1))
+                    (places, fan.history[places] + sums["miss"] / (len(bottom.series) if bottom.panel.is_rate else 1))
                 )
         return [backtest_chart(fan, paths)] if paths else []
 

@@ -9,15 +9,15 @@ from iigatorch.core.formats import BLANK, counted, sensible_step
 
 
 def headline(results: Results) -> str:
-    panel, count = results.panel, len(results.ledger.series)
+    panel, count = results.panel, len(results.bottom.series)
     subject = (f"Across {counted(count, 'series')}, " if panel.series_names else "") + panel.target_name
-    is_one_value = count == len(results.ledger.asked) == 1
+    is_one_value = count == len(results.bottom.asked) == 1
     verb = "at" if is_one_value else "to average" if panel.is_rate else "to total"
     answer = f"{subject} is forecast {verb} {described(results, results.totals[(), HORIZON].iloc[0], HORIZON)}."
     if FIRST_YEAR in results.spans:
         answer += f" It starts with {described(results, results.totals[(), FIRST_YEAR].iloc[0], FIRST_YEAR)}."
     if sway := results.end.sway(results.model.device):
-        answer += f" {sway.described(results.ledger)}"
+        answer += f" {sway.described(results.bottom)}"
     return answer
 
 

@@ -42,7 +42,7 @@ def lifts_section(panel: Panel, lifts: pd.DataFrame, clear_drivers: list[str]) -
     if len(shown):
         whose = "For the median series, as" if panel.series_names else "As"
         notes.append(f"{whose} shares of what its own periods would usually have. lifts.csv has them all.")
-    table = shown.rename(columns=str.capitalize).droplevel("kind").rename_axis("Occasion").reset_index()
+    table = shown.rename(columns=str.capitalize).droplevel("kind").rename_axis("Name").reset_index()
     return [Section("Promotions, holidays and events", notes, [table] * bool(len(shown)))]
 
 

@@ -91,7 +91,7 @@ def forecast_outcome(results: Results, source: str, tracking: Tracking | None = 
         "device": str(model.device),
     } | ({"tracking": tracking.scores} if tracking else {})
     parts = results.parts.assign(forecast=results.fan.forecast["forecast"].to_numpy())
-    parts.insert(0, "period", results.times(results.ledger.asked))
+    parts.insert(0, "period", results.times(results.bottom.asked))
     tables = (
         prediction.table,
         results.all_totals,
@@ -116,22 +116,22 @@ def accuracy_of(results: Results) -> Accuracy:
 
 def doubts_of(results: Results) -> list[str]:
     """Those that no warning has given."""
-    panel, ledger, doubts = results.panel, results.ledger, accuracy_of(results).doubts()
+    panel, bottom, doubts = results.panel, results.bottom, accuracy_of(results).doubts()
     if panel.failures:
         doubts.append(f"The total lacks {counted(len(panel.failures), 'series')}: {quoted(panel.failures, 5)}.")
     (earlier,) = results.spans[results.compared_span].earlier
-    if len(earlier) and len(new := ledger.series[ledger.starts > earlier[0]]):
+    if len(earlier) and len(new := bottom.series[bottom.starts > earlier[0]]):
         names = quoted((panel.labels[index] for index in new), 5)
-        share = np.abs(results.end.forecasts[ledger.starts > earlier[0]]).sum() / (
+        share = np.abs(results.end.forecasts[bottom.starts > earlier[0]]).sum() / (
             np.abs(results.end.forecasts).sum() or 1
         )
         doubts.append(
             Doubt(f"The change is not like for like, because the year before lacks all or some of {names}.", share)
         )
-    columns, excess = outlier_excess(results.model.state_, ledger)
+    columns, excess = outlier_excess(results.model.state_, bottom)
     total = results.totals[(), results.compared_span].iloc[0]
     if len(earlier) and (odd := excess[np.isin(columns, earlier)].sum()):
-        before = total["year_before"] - odd / (len(earlier) * len(ledger.series) if panel.is_rate else 1)
+        before = total["year_before"] - odd / (len(earlier) * len(bottom.series) if panel.is_rate else 1)
         usual = pd.Series({"forecast": total["forecast"], "year_before": before})
         usual["change"] = (total["forecast"] - before) / abs(before) if before else np.nan
         if (sway := abs(usual["change"] - total["change"])) > _VISIBLE_CHANGE:

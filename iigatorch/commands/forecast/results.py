@@ -11,7 +11,7 @@ import pandas as pd
 from iigatorch.core.formats import Amounts
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.forecasting.charts import total_fan
-from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.data.bottom_level import BottomLevel
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.forecasting.predict.explanation import Explainer
@@ -32,7 +32,7 @@ class Results:
     model: Forecaster
     prediction: Prediction
     levels: list[float]
-    ledger: Ledger
+    bottom: BottomLevel
     spans: dict[str, Spans]
     """The horizon, its first year if it is longer, the calendar periods, and each period."""
     totals: dict[tuple[Names, str], pd.DataFrame]
@@ -53,24 +53,24 @@ class Results:
     ) -> "Results":
         state, panel, levels = model.state_, model.state_.panel, checked_levels(levels)
         predictor = Predictor(state, future, levels, horizon)
-        ledger = state.ledger(future, horizon)
-        spans = {HORIZON: spans_of(ledger, None), FIRST_YEAR: spans_of(ledger, "first year")}
-        if len(spans[FIRST_YEAR].columns[0]) == len(ledger.asked):
+        bottom = state.bottom_level(future, horizon)
+        spans = {HORIZON: spans_of(bottom, None), FIRST_YEAR: spans_of(bottom, "first year")}
+        if len(spans[FIRST_YEAR].columns[0]) == len(bottom.asked):
             del spans[FIRST_YEAR]
-        spans |= {period: spans_of(ledger, period) for period in longer_periods(panel.calendar)}
-        spans[EACH] = spans_of(ledger, "each")
+        spans |= {period: spans_of(bottom, period) for period in longer_periods(panel.calendar)}
+        spans[EACH] = spans_of(bottom, "each")
         keys: list[Names] = list(dict.fromkeys([*((name,) for name in panel.series_names), panel.series_names]))
         wanted: list[tuple[Names, str]] = [((), span) for span in spans]
         wanted += [(by, span) for by in keys if by for span in (HORIZON, FIRST_YEAR, "year") if span in spans]
         groupings = [Grouping(by, spans[span]) for by, span in wanted]
-        end, explainer = EndCheck(state, ledger), Explainer(state, ledger) if explains else None
+        end, explainer = EndCheck(state, bottom), Explainer(state, bottom) if explains else None
         lifts = LiftTable(state) if explains else None
         takers = [taker.take for taker in (predictor, end, explainer, lifts) if taker]
         totals = dict(
-            zip(wanted, total_tables(state, ledger, groupings, levels, model.device, monitor, takers), strict=True)
+            zip(wanted, total_tables(state, bottom, groupings, levels, model.device, monitor, takers), strict=True)
         )
         prediction = predictor.prediction(model.device, monitor)
-        return cls(model, prediction, levels, ledger, spans, totals, end, explainer, lifts)
+        return cls(model, prediction, levels, bottom, spans, totals, end, explainer, lifts)
 
     @property
     def panel(self) -> Panel:
@@ -87,7 +87,7 @@ class Results:
 
     @cached_property
     def fan(self) -> Fan:
-        return total_fan(self.model.state_, self.ledger, self.totals[(), EACH])
+        return total_fan(self.model.state_, self.bottom, self.totals[(), EACH])
 
     @cached_property
     def parts(self) -> pd.DataFrame:
@@ -95,8 +95,8 @@ class Results:
         return self.explainer.parts(self.fan.forecast["forecast"].to_numpy())
 
     def times(self, columns: Any) -> pd.Index:
-        """Of columns of the ledger."""
-        return self.panel.calendar.times(self.ledger.ordinals[columns])
+        """Of columns of the bottom level."""
+        return self.panel.calendar.times(self.bottom.ordinals[columns])
 
     def period_names(self, span: str) -> list[str]:
         return self._period_names[span]
@@ -110,7 +110,7 @@ class Results:
         if own.is_whole is not None:
             return labels(own.times[span])
         if span == EACH:
-            return labels(self.times(self.ledger.asked))
+            return labels(self.times(self.bottom.asked))
         return [" to ".join(dict.fromkeys(labels(self.times(own.columns[0][[0, -1]]))))]
 
     @cached_property

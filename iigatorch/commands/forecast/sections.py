@@ -115,11 +115,11 @@ def every_series(results: Results) -> Section:
 
 
 def search(results: Results) -> Section:
-    panel, prediction, ledger = results.panel, results.prediction, results.ledger
-    ends = panel.calendar.positions(panel.next_ordinals, ledger.ordinals[0])
+    panel, prediction, bottom = results.panel, results.prediction, results.bottom
+    ends = panel.calendar.positions(panel.next_ordinals, bottom.ordinals[0])
     span, names = results.compared_span, panel.series_names
     verb, totals = "Mean" if panel.is_rate else "Total", results.totals[names, span]
-    summaries = {ledger.series[row]: f"{verb}: {described(results, total, span)}." for row, total in totals.iterrows()}
+    summaries = {bottom.series[row]: f"{verb}: {described(results, total, span)}." for row, total in totals.iterrows()}
     numbers, entries = prediction.table.loc[:, "forecast":].to_numpy(), []
     for index, rows in pd.Series(prediction.owners).groupby(prediction.owners).indices.items():
         history = panel[index].target[-shown_history(len(rows)) :]
@@ -129,12 +129,12 @@ def search(results: Results) -> Section:
         entries.append(Entry(panel.labels[index], summary, past, future, history, odd, numbers[rows]))
     entries.sort(key=lambda entry: -np.abs(entry.numbers[:, 0]).sum())
     fan = results.fan
-    past = (ledger.starts.min() + np.arange(len(fan.history)))[fan.shown]
+    past = (bottom.starts.min() + np.arange(len(fan.history)))[fan.shown]
     summary = f"{verb}: {described(results, results.totals[(), span].iloc[0], span)}."
     history, odd = fan.history[fan.shown], past[fan.is_odd[fan.shown]]
-    entries.append(Entry("All series together", summary, past, ledger.asked, history, odd, fan.forecast.to_numpy()))
+    entries.append(Entry("All series together", summary, past, bottom.asked, history, odd, fan.forecast.to_numpy()))
     columns = np.arange(max(entry.future.max() for entry in entries) + 1)
-    times = np.array(labels(panel.calendar.times(ledger.ordinals[0] + panel.calendar.step * columns)), dtype=object)
+    times = np.array(labels(panel.calendar.times(bottom.ordinals[0] + panel.calendar.step * columns)), dtype=object)
     times[: min(entry.past.min(initial=len(times)) for entry in entries)] = ""
     return Section(
         "Find a series", in_terminal=False, explorer=Explorer(times.tolist(), results.levels, panel.unit, entries)

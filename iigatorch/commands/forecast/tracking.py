@@ -78,7 +78,7 @@ class Tracking:
             return np.where(is_known, panel.values[np.where(is_known, panel.extents[own, 1] + steps, 0), 0], np.nan)
 
         earlier = year_earlier(
-            self.results.ledger, periods.clip(0, len(self.results.ledger.ordinals) - 1), keeps_weekdays=True
+            self.results.bottom, periods.clip(0, len(self.results.bottom.ordinals) - 1), keeps_weekdays=True
         )
         # A value from after the previous forecast was made would not be a fair rival.
         was_known = earlier < self.previous.rows.groupby("owner")["period"].min().reindex(owners).to_numpy()
@@ -137,7 +137,7 @@ class Tracking:
 
     def _revisions(self) -> Section:
         results, rows, notes, tables = self.results, self._counted, [], []
-        before, now = set(self.previous.rows["owner"]), set(results.ledger.series.tolist())
+        before, now = set(self.previous.rows["owner"]), set(results.bottom.series.tolist())
         stopped = {index for index, shift in notable_shifts(results.model.state_) if shift.has_ended}
         new, ended = now - before, (before & set(rows["owner"])) - (now - stopped)
         if len(both := rows[~rows["owner"].isin(ended)].dropna(subset=["previous", "forecast"])):

@@ -29,10 +29,10 @@ def workbook(
         form = number_format(table["forecast"].to_numpy(), unit)
         return dict.fromkeys(table.loc[:, "forecast":].select_dtypes("float"), form) | {"change": PERCENT}
 
-    past = (results.ledger.starts.min() + np.arange(len(fan.history)))[fan.shown]
+    past = (results.bottom.starts.min() + np.arange(len(fan.history)))[fan.shown]
     chart = pd.concat([pd.DataFrame({"history": fan.history[fan.shown]}), fan.forecast], ignore_index=True)
     formats = dict.fromkeys(chart, in_units(chart)["forecast"])
-    chart.insert(0, "period", results.times(np.r_[past, results.ledger.asked]))
+    chart.insert(0, "period", results.times(np.r_[past, results.bottom.asked]))
     sheets = [
         Sheet("Forecasts", forecasts, in_units(forecasts)),
         Sheet("Totals", totals, in_units(totals)),
@@ -46,21 +46,21 @@ def workbook(
 
 def _plan(results: Results) -> Plan:
     """The series that count towards the totals."""
-    ledger, panel = results.ledger, results.panel
+    bottom, panel = results.bottom, results.panel
     (compared,), each = results.spans[results.compared_span].earlier, results.spans[EACH].earlier
     earlier = compared if len(compared) else np.concatenate(each)
-    keys = panel.labelled(pd.DataFrame(index=range(len(ledger.series))), ledger.series)
+    keys = panel.labelled(pd.DataFrame(index=range(len(bottom.series))), bottom.series)
 
     def where_they_happen(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return np.where(ledger.occurrences[:, columns] > 0, values, np.nan)
+        return np.where(bottom.occurrences[:, columns] > 0, values, np.nan)
 
-    forecasts = where_they_happen(results.end.forecasts + ledger.actual[:, ledger.asked], ledger.asked)
+    forecasts = where_they_happen(results.end.forecasts + bottom.actual[:, bottom.asked], bottom.asked)
     return Plan(
         keys if panel.series_names else pd.DataFrame({"": [panel.target_name]}),
         results.period_names(EACH),
         forecasts,
         labels(results.times(earlier)) if len(earlier) else [],
-        where_they_happen(ledger.actual[:, earlier], earlier),
+        where_they_happen(bottom.actual[:, earlier], earlier),
         len(compared),
         panel.is_rate,
         number_format(forecasts, panel.unit),

@@ -12,7 +12,7 @@ from iigatorch.forecasting.adjust.persistence import episodes_of
 from iigatorch.forecasting.adjust.residual import FEWEST_PERIODS, NOTABLE, Residual, robust_residual
 from iigatorch.forecasting.adjust.zeros import with_causes_of_zeros
 from iigatorch.forecasting.data.anomalies import Anomalies, Shift, Values
-from iigatorch.forecasting.data.folds import occasions_of
+from iigatorch.forecasting.data.folds import regressors_of
 from iigatorch.forecasting.data.windows import Objects, Windows
 from iigatorch.series.zeros import SPARSE_SHARE, mostly_zeros
 
@@ -84,5 +84,5 @@ def _as_recorded(anomalies: Anomalies, windows: Windows, row: int) -> Anomalies:
     lifts = windows.lifts[row]
     if lifts is None or windows.later[row]:
         return anomalies
-    table = occasions_of(windows, row, lifts.columns)[:, anomalies.places]
+    table = regressors_of(windows, row, lifts.columns)[:, anomalies.places]
     return replace(anomalies, expected=lifts.restored(anomalies.expected, table))

@@ -231,14 +231,14 @@ class Forecast:
     def _lifts(self) -> Float[Tensor, "4 windows horizon"]:
         """As `Mixture.with_lifts` takes them."""
         windows, query = self.fitted.windows, self.query
-        occasions, firsts = windows.occasions, windows.ends
-        is_on = np.where(np.isin(occasions.kinds, ("date", "trading days")), query.has_seasons, query.has_holidays)
+        regressors, firsts = windows.regressors, windows.ends
+        is_on = np.where(np.isin(regressors.kinds, ("date", "trading days")), query.has_seasons, query.has_holidays)
         # A promotion that had to be forecast has no period before it.
         planned = (self.drivers.values * ~self.drivers.is_unknown).cpu().numpy()
         found = np.zeros((4, len(windows), self.horizon))
         found[0] = 1
         for row in np.flatnonzero(windows.lifts).tolist():
             lifts = windows.lifts[row]
-            table = occasions.table(windows.calendar, windows.places[row], firsts[row], planned[row], lifts.columns)
+            table = regressors.table(windows.calendar, windows.places[row], firsts[row], planned[row], lifts.columns)
             found[:, row] = lifts.ahead(table, is_on[lifts.columns])
         return self.drivers.values.new_tensor(found)

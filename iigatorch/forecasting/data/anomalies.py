@@ -49,12 +49,6 @@ class Shift(NamedTuple):
     def has_ended(self) -> bool:
         return self.ratio == 0 and self.lasting >= 0.5
 
-    def size(self, target: Values) -> float:
-        """About how much it moves a period, in the target's units."""
-        before = target[: self.start]
-        before = before[np.isfinite(before)]
-        return abs(self.offset) + abs(self.ratio - 1) * float(before.sum()) / max(1, len(before))
-
     @property
     def taken(self) -> tuple[float, float]:
         """The ratio and the offset that are taken out."""
@@ -81,6 +75,12 @@ class Anomalies:
         """With these outliers and shifts. `expected` is NaN for ordinary periods."""
         places = np.flatnonzero(np.isfinite(expected))
         return replace(self, places=places, expected=expected[places], shifts=shifts)
+
+    def size_of(self, shift: Shift, target: Values) -> float:
+        """About how much one of the shifts moves a period, in the target's units."""
+        before = target[self.obsolete : shift.start]
+        before = before[np.isfinite(before)]
+        return abs(shift.offset) + abs(shift.ratio - 1) * float(before.sum()) / max(1, len(before))
 
     def dense(self, periods: int) -> Values:
         """The expected values, and NaN for ordinary periods."""

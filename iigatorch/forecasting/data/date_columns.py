@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from iigatorch.persistence.schema import WHOLE, Field, Record
 from iigatorch.series.calendar import DAY, Calendar, Ordinals
 from iigatorch.series.holidays import Days, Holidays
 
-Columns = dict[str, Float[np.ndarray, "periods columns"]]
+DatedInputs = dict[str, Float[np.ndarray, "periods columns"]]
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,10 @@ class DateColumns:
     run_up_days: int = 5
     """The weeks before Christmas rise and fall faster than the yearly waves can. Each of these days before the year's
     end is the peak of a triangle, which reaches so many days to either side."""
-    first_occasion: int = 10_000
+    first_holiday: int = 10_000
     """Ordinary dates are written as 1224. In release 0.2.0, those of holidays count from here."""
 
-    def columns(self, calendar: Calendar, ordinals: Ordinals, holidays: Holidays | None) -> Columns:
+    def columns(self, calendar: Calendar, ordinals: Ordinals, holidays: Holidays | None) -> DatedInputs:
         days, seconds = np.divmod(calendar.wall_clock(ordinals).astype("datetime64[s]").astype(np.int64), DAY)
         day_of_month, month_length = _place_within(days, "M")
         day_of_year, year_length = _place_within(days, "Y")
@@ -63,12 +64,15 @@ class DateColumns:
             for firsts in self.major_feasts
             for distance in (firsts - days[:, None], days[:, None] - firsts)
         ]
-        occasions = np.hstack([on, after, before])
+        is_near = np.hstack([on, after, before])
         return {
-            "date": np.where(occasions.any(axis=1), self.first_occasion + occasions.argmax(axis=1), date),
+            "date": np.where(is_near.any(axis=1), self.first_holiday + is_near.argmax(axis=1), date),
             "holidays": np.column_stack([on, np.isin(days, holidays.days_off)]),
             "near holidays": np.column_stack([np.column_stack(near) * is_ordinary, *ramps]),
         }
+
+
+DATE_COLUMNS = Record.of(DateColumns, first_occasion=Field(WHOLE, attribute="first_holiday"))
 
 
 def _place_within(days: Days, unit: str) -> tuple[Days, Days]:

@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from iigatorch.forecasting.data.anomalies import NO_ANOMALIES, Values
 from iigatorch.forecasting.data.future import up_to
-from iigatorch.forecasting.data.occasions import Occasions
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.regressors import CalendarRegressors
 from iigatorch.forecasting.data.windows import Rows, Windows
 from iigatorch.series.calendar import Calendar
 
@@ -28,7 +28,7 @@ class Folds:
     """A fold is one series at one origin. The origins of a series stand in order, and end in the last column."""
 
     calendar: Calendar
-    occasions: Occasions
+    regressors: CalendarRegressors
     series: Shaped[np.ndarray, " series"]
     """Each `Series`, which is a view of the panel."""
     offsets: Int[np.ndarray, " series"]
@@ -59,7 +59,7 @@ class Folds:
             ]
         return cls(
             panel.calendar,
-            panel.occasions,
+            panel.regressors,
             series,
             offsets=panel.calendar.positions(panel.next_ordinals[places], panel.first_ordinal) - ends[:, -1],
             ends=ends,
@@ -154,7 +154,7 @@ class Folds:
         places = np.array([one.place for one in series], dtype=int)
         found = Windows(
             self.calendar,
-            self.occasions,
+            self.regressors,
             target=recorded.copy(),
             recorded=recorded,
             drivers=drivers,
@@ -170,7 +170,7 @@ class Folds:
         )
         for row in np.flatnonzero(lifts).tolist():
             history = found.history(row)
-            history[:] = lifts[row].removed_from(history, occasions_of(found, row, lifts[row].columns))
+            history[:] = lifts[row].removed_from(history, regressors_of(found, row, lifts[row].columns))
         return found.without(self.anomalies[chosen])
 
     def following(self, chosen: Chosen) -> Float[np.ndarray, "windows ahead target_and_drivers"]:
@@ -186,10 +186,12 @@ class Folds:
         return found
 
 
-def occasions_of(windows: Windows, row: int, columns: Rows) -> Float[np.ndarray, "columns periods"]:
-    """These columns of the occasions, over one window's history."""
+def regressors_of(windows: Windows, row: int, columns: Rows) -> Float[np.ndarray, "columns periods"]:
+    """These columns of the regressors, over one window's history."""
     drivers = np.vstack([windows.drivers[row, : windows.lengths[row]], windows.next_drivers[row]])
-    return windows.occasions.table(windows.calendar, windows.places[row], windows.starts[row], drivers, columns)[:, :-1]
+    return windows.regressors.table(windows.calendar, windows.places[row], windows.starts[row], drivers, columns)[
+        :, :-1
+    ]
 
 
 def origins(target: Values, horizon: int, most: int) -> tuple[int, list[int]]:

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from iigatorch.core.errors import InputError, listing, note, warn
 from iigatorch.core.limits import MAX_HORIZON
 from iigatorch.forecasting.data.drivers import choose_drivers
-from iigatorch.forecasting.data.occasion_choice import occasions_for
-from iigatorch.forecasting.data.occasions import Occasions
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.regressor_choice import regressors_for
+from iigatorch.forecasting.data.regressors import CalendarRegressors
 from iigatorch.forecasting.data.subtotals import is_named_as_total
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.series.account import HISTORY, LEFT_OUT, USED, Account, Fate
@@ -65,7 +65,7 @@ def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tu
         frequency=request.frequency,
         encoding=encoding,
         derived=derived,
-        occasions=Occasions(),
+        regressors=CalendarRegressors(),
         feast_windows=(),
         keys=keys,
         is_named_total=np.array([is_named_as_total(key) for key in keys]),
@@ -82,7 +82,7 @@ def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tu
         events = Events.of(
             request.events, long.calendar, panel.first_ordinal, panel.series_names, keys, request.day_first
         )
-    panel = replace(panel, occasions=occasions_for(panel, codes, events))
+    panel = replace(panel, regressors=regressors_for(panel, codes, events))
     return panel, _closed_account(everything, grids, encoding.names)
 
 

@@ -1,4 +1,4 @@
-"""What its occasions do to a series, as it is used and as it is stored.
+"""What its calendar regressors do to a series, as it is used and as it is stored.
 
     y = usual·exp(f),    f = Σₖ bₖ·zₖ        or, for a series of both signs,    y = usual + scale·f
 
@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from iigatorch.forecasting.data.anomalies import Values
-from iigatorch.forecasting.data.occasions import Table
+from iigatorch.forecasting.data.regressors import Table
 
 
 @dataclass(frozen=True)
 class Lifts:
     columns: Int[np.ndarray, " chosen"]
-    """Among the table's occasions."""
+    """Among the table's regressors."""
     sizes: Float[np.ndarray, " chosen"]
     deviations: Float[np.ndarray, " chosen"]
     weekdays: Float[np.ndarray, " 7"]

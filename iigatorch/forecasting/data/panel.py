@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from iigatorch.features.encoding import Encoding
 from iigatorch.forecasting.data.anomalies import Values
 from iigatorch.forecasting.data.feasts import Window
-from iigatorch.forecasting.data.occasions import Occasions
+from iigatorch.forecasting.data.regressors import CalendarRegressors
 from iigatorch.series.calendar import Calendar, Ordinals
 from iigatorch.series.keys import Key, label_of
 from iigatorch.series.request import Aggregate, Frequency
@@ -49,7 +49,7 @@ class Panel:
     encoding: Encoding
     derived: dict[str, str]
     """For each driver that follows from the date, the part of the date."""
-    occasions: Occasions
+    regressors: CalendarRegressors
     feast_windows: tuple[Window, ...]
     """Only in a model from release 0.2.0."""
     keys: tuple[Key, ...]
@@ -109,7 +109,7 @@ class Panel:
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
-        own = (self.occasions.regions, self.occasions.events.stretches)
+        own = (self.regressors.regions, self.regressors.events.stretches)
         for array in (self.values, self.extents, self.next_ordinals, *(array for array in own if array.size)):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()

@@ -9,13 +9,13 @@ from jaxtyping import Float
 from iigatorch.core.devices import CPU
 from iigatorch.core.kernels import falling_back, kernel_for
 
-Columns = Float[np.ndarray, "histories periods columns"]
+PeriodTables = Float[np.ndarray, "histories periods columns"]
 Weights = Float[np.ndarray, "histories periods"]
 
 
 def running_means(
-    values: Columns, weights: Weights, half_lives: Float[np.ndarray, " histories"], season: int = 1
-) -> Columns:
+    values: PeriodTables, weights: Weights, half_lives: Float[np.ndarray, " histories"], season: int = 1
+) -> PeriodTables:
     """Of the periods in the same place of the season, in which the half-lives are counted.
 
     A value without weight may be NaN. So is the mean, until there has been one with weight.
@@ -27,7 +27,9 @@ def running_means(
     return reference_means(values, weights, fading, season)
 
 
-def reference_means(values: Columns, weights: Weights, fading: Float[np.ndarray, " histories"], season: int) -> Columns:
+def reference_means(
+    values: PeriodTables, weights: Weights, fading: Float[np.ndarray, " histories"], season: int
+) -> PeriodTables:
     """The definition, which also serves where no kernel does."""
     means = np.empty_like(values)
     sums = np.zeros((season, len(values), values.shape[2]))

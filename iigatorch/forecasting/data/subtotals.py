@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from iigatorch.forecasting.rules import LedgerRules
+from iigatorch.forecasting.rules import BottomLevelRules
 from iigatorch.series.keys import Key, label_of
 from iigatorch.tables.totals import names_a_sum
 
@@ -25,7 +25,7 @@ def subtotals(
     values: Float[np.ndarray, "series periods"],
     keys: Sequence[Key],
     is_named: Bool[np.ndarray, " series"],
-    rules: LedgerRules,
+    rules: BottomLevelRules,
 ) -> dict[int, Int[np.ndarray, " parts"]]:
     """Each with its parts. Tries all others, those that share some keys, those whose names add words to its own, and
     the rows just above or below.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from iigatorch.forecasting.data.anomalies import NO_ANOMALIES, Anomalies
-from iigatorch.forecasting.data.occasions import Occasions
+from iigatorch.forecasting.data.regressors import CalendarRegressors
 from iigatorch.series.calendar import DAY, Calendar
 from iigatorch.series.holidays import Holidays
 
@@ -26,7 +26,7 @@ class Windows:
     """
 
     calendar: Calendar
-    occasions: Occasions
+    regressors: CalendarRegressors
     target: ByPeriod
     """As a model is to see it: without the lifts and the anomalies."""
     recorded: ByPeriod
@@ -54,7 +54,7 @@ class Windows:
         count = len(target)
         return Windows(
             self.calendar,
-            self.occasions,
+            self.regressors,
             target=target,
             recorded=target,
             drivers=np.empty((*target.shape, 0)),
@@ -148,7 +148,7 @@ class Windows:
         """For each window, those that change its weekdays."""
         found = []
         for place, lifts in zip(self.places.tolist(), self.lifts, strict=True):
-            holidays = self.occasions.holidays_of(None if place == NO_PLACE else place)
+            holidays = self.regressors.holidays_of(None if place == NO_PLACE else place)
             found.append(holidays.week_alone if holidays and lifts and lifts.keeps_weekdays else holidays)
         return found
 

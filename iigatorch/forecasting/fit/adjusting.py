@@ -24,7 +24,7 @@ _BATCH_SHARE = 1 / 16
 
 
 def with_lifts(folds: Folds, plan: Plan, monitor: Monitor) -> Folds:
-    columns, season = folds.occasions.columns, plan.model.season_length
+    columns, season = folds.regressors.columns, plan.model.season_length
     if not columns:
         return folds
     lifts, others = folds.lifts.copy(), np.arange(len(folds))

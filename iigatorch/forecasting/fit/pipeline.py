@@ -10,8 +10,8 @@ from iigatorch.core.devices import limited_threads
 from iigatorch.core.monitor import Monitor
 from iigatorch.forecasting.combine.weights import SIBLINGS
 from iigatorch.forecasting.data.anomalies import AllAnomalies
+from iigatorch.forecasting.data.bottom_level import subtotals_of
 from iigatorch.forecasting.data.folds import Folds
-from iigatorch.forecasting.data.ledger import subtotals_of
 from iigatorch.forecasting.data.lifts import AllLifts
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.siblings import Pooling
@@ -21,7 +21,7 @@ from iigatorch.forecasting.fit.batch_work import in_batches
 from iigatorch.forecasting.fit.combining import Combination
 from iigatorch.forecasting.fit.effects import combined_effects
 from iigatorch.forecasting.fit.plan import Plan, learnt_models
-from iigatorch.forecasting.fit.reconcile import Reconciler, ledger_to_reconcile
+from iigatorch.forecasting.fit.reconcile import Reconciler, series_to_reconcile
 from iigatorch.forecasting.models.pooled.fit import fit_networks
 from iigatorch.forecasting.models.pooled.scope import suits_the_pooled_network
 from iigatorch.forecasting.models.siblings.fit import fit_siblings
@@ -41,10 +41,10 @@ def fit_panel(
     """`optimizer` is the search as the user gave it."""
     settings, rules = plan.training.settings, plan.context.rules
     monitor.begin("origins", 0)
-    subtotals = subtotals_of(panel, rules.ledger)
-    ledger = ledger_to_reconcile(panel, plan, subtotals)
+    subtotals = subtotals_of(panel, rules.bottom)
+    bottom = series_to_reconcile(panel, plan, subtotals)
     # A total needs a longer forecast of a series that ends before the others.
-    reach = max(plan.horizon, len(ledger.ordinals) - ledger.ends.min() if ledger else 0)
+    reach = max(plan.horizon, len(bottom.ordinals) - bottom.ends.min() if bottom else 0)
     folds = Folds.of(panel, np.arange(len(panel)), plan.horizon, settings.backtests, reach)
     folds = with_lifts(folds, plan, monitor)
     folds = with_anomalies(folds, plan, monitor)
@@ -54,7 +54,7 @@ def fit_panel(
 
     monitor.begin("combining", 0)
     combination = Combination(folds, found)
-    reconciliation = Reconciler(ledger, folds, plan, fit_total).join(combination) if ledger else None
+    reconciliation = Reconciler(bottom, folds, plan, fit_total).join(combination) if bottom else None
     pooling = Pooling.of(folds.siblings[:, -1], panel.extents)
     sibling_weights = pooling.weights(combination.weights[SIBLINGS][0]) if pooling else np.zeros(len(panel))
     fits = SeriesFits(

@@ -13,8 +13,6 @@ from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.mixture import Mixture
 from iigatorch.forecasting.rules import DriverRules
 
-Extreme = Float[Tensor, "histories 1 drivers"]
-
 
 class Drivers(NamedTuple):
     values: FutureDrivers
@@ -52,8 +50,8 @@ def future_drivers(
         deviation = deviation * is_unknown
     if held is not None:
         values = torch.where(values.new_tensor(held).isnan(), values, values.new_tensor(held))
+    low, high = histories.driver_range
     bounded, excess = within_reach(histories, values, context.rules.drivers)
-    low, high = _past_range(histories)
     is_outside = (((values < low) | (values > high)) & ~is_unknown).any(dim=2)
     return Drivers(values, bounded, is_unknown, deviation, excess * ~is_unknown, is_outside)
 
@@ -74,7 +72,7 @@ def within_reach(
     """
     if (reach := rules.reach) is None:
         return drivers, torch.zeros_like(drivers)
-    low, high = _past_range(histories)
+    low, high = histories.driver_range
     span = high - low
     highest = torch.where(low > 0, high * (high / low).clamp(max=rules.most_growth) ** reach, high).maximum(
         high + reach * span
@@ -83,10 +81,3 @@ def within_reach(
     # A driver that never varied has no effect, and so no limit.
     excess = torch.where(span > 0, (drivers - inside) / span, 0.0)
     return torch.where(span > 0, inside + reach * span * excess.tanh(), drivers), excess.abs()
-
-
-def _past_range(histories: Histories) -> tuple[Extreme, Extreme]:
-    is_later = ~histories.past[..., None]
-    low = histories.drivers.masked_fill(is_later, torch.inf).amin(dim=1, keepdim=True)
-    high = histories.drivers.masked_fill(is_later, -torch.inf).amax(dim=1, keepdim=True)
-    return low, high

@@ -125,6 +125,13 @@ class Histories:
         """The drivers that were always 0 or 1."""
         return ((self.drivers == 0) | (self.drivers == 1) | ~self.past[..., None]).all(dim=1, keepdim=True)
 
+    @cached_property
+    def driver_range(self) -> tuple[Float[Tensor, "histories 1 drivers"], Float[Tensor, "histories 1 drivers"]]:
+        is_later = ~self.past[..., None]
+        low = self.drivers.masked_fill(is_later, math.inf).amin(dim=1, keepdim=True)
+        high = self.drivers.masked_fill(is_later, -math.inf).amax(dim=1, keepdim=True)
+        return low, high
+
     @property
     def typical_change(self) -> Float[Tensor, "histories 1 drivers"]:
         """One standard deviation, or 1 for an indicator."""

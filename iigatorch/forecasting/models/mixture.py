@@ -31,7 +31,7 @@ class Mixture:
     correlation: Float[Tensor, "histories horizon horizon"] | None
     """Of the errors across the horizon, if it was asked for: the weighted mean of the members' own."""
     lifted: tuple["Mixture", Tensor] | None = None
-    """If occasions have moved the point and the mean: the usual mixture, and what `with_lifts` got."""
+    """If calendar effects have moved the point and the mean: the usual mixture, and what `with_lifts` got."""
 
     @classmethod
     def of(cls, forecasts: Forecasts, histories: Histories, is_seasonal: bool, rules: RangeRules) -> "Mixture":

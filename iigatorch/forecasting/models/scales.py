@@ -40,7 +40,7 @@ class Scaling:
         allows_logs = histories.allows_logs
         centre, spread = _moments(_target_on_both(histories.target, allows_logs)[..., None], histories.known)
         spread = torch.where(spread > 0, spread, _CONSTANT_SPREAD * centre.abs() + _ZERO_SPREAD)
-        lowest = torch.where(histories.past[..., None], histories.drivers, math.inf).amin(dim=1, keepdim=True)
+        lowest, _ = histories.driver_range
         of_drivers = _moments(_drivers_on_both(histories.drivers, lowest, allows_logs), histories.past)
         return cls(allows_logs, centre[..., 0], spread[..., 0], lowest, *of_drivers)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.data.bottom_level import BottomLevel
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.models.forecasts import USUAL, Query
 from iigatorch.forecasting.predict.distribution import Distribution
@@ -23,10 +23,10 @@ PARTS = ("trend", "seasons", "holidays", "drivers")
 class Explainer:
     """Gathers an explanation from the batches that the totals need anyway."""
 
-    def __init__(self, state: ForecastState, ledger: Ledger) -> None:
-        self._state, self._ledger = state, ledger
+    def __init__(self, state: ForecastState, bottom: BottomLevel) -> None:
+        self._state, self._bottom = state, bottom
         panel, own_columns = state.panel, len(state.panel.encoding.owners)
-        self._has_holidays = bool(panel.occasions.holidays or panel.occasions.events.names)
+        self._has_holidays = bool(panel.regressors.holidays or panel.regressors.events.names)
         usual = usual_drivers(panel, state.rules.drivers.event_share)
         # Each forecast has the named part and those before it. One that could not differ from the next is not made.
         self._changes = {"trend": (Query(has_holidays=False, has_seasons=False), usual)}
@@ -41,15 +41,15 @@ class Explainer:
         points = np.array(
             [[variant.point, variant.point_without_network] for variant in batch.variants(self._changes.values())]
         )
-        self._sums[min(batch.requests)] = self._ledger.aligned(list(batch.requests), points, self._ledger.asked).sum(
+        self._sums[min(batch.requests)] = self._bottom.aligned(list(batch.requests), points, self._bottom.asked).sum(
             axis=2
         )
 
     def parts(self, total: Float[np.ndarray, " horizon"]) -> pd.DataFrame:
-        """Of `total`, which is the forecast of all the ledger's series in each period of the horizon."""
-        state, ledger, panel = self._state, self._ledger, self._state.panel
-        sums = sum(self._sums[first] for first in sorted(self._sums)) + ledger.actual[:, ledger.asked].sum(axis=0)
-        sums /= ledger.occurrences[:, ledger.asked].sum(axis=0) if panel.is_rate else 1
+        """Of `total`, which is the forecast of all the bottom level's series in each period of the horizon."""
+        state, bottom, panel = self._state, self._bottom, self._state.panel
+        sums = sum(self._sums[first] for first in sorted(self._sums)) + bottom.actual[:, bottom.asked].sum(axis=0)
+        sums /= bottom.occurrences[:, bottom.asked].sum(axis=0) if panel.is_rate else 1
         trend, with_seasons = sums[0, 0], sums[1, 0] if self._has_holidays or len(panel.encoding.owners) else total
         with_holidays = sums[2, 0] if "holidays" in self._changes else total if self._has_holidays else with_seasons
         if state.network:

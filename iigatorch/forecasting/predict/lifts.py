@@ -53,7 +53,7 @@ class LiftTable:
         rows = [
             row
             for index in range(len(state.panel))
-            for row in (*_elasticities(state, index), *_occasions(state, index))
+            for row in (*_elasticities(state, index), *_regressors(state, index))
         ]
         table = pd.DataFrame([*self._rows, *rows], columns=["owner", "name", "kind", *PHASES, "elasticity"])
         table = table.astype({"owner": int} | dict.fromkeys([*PHASES, "elasticity"], float))
@@ -72,20 +72,20 @@ def _elasticities(state: ForecastState, index: int) -> Iterator[Row]:
             yield index, panel.encoding.column_names[column], "driver", np.nan, np.nan, np.nan, elasticity
 
 
-def _occasions(state: ForecastState, index: int) -> Iterator[Row]:
-    """Over the history and the horizon. Each phase is a share of the usual sales in the occasion's own periods."""
-    panel, occasions, lifts = state.panel, state.panel.occasions, state.lifts_of(index) or _NO_LIFTS
-    if not occasions.columns or (lifts is _NO_LIFTS and not (occasions.holidays or occasions.events.names)):
+def _regressors(state: ForecastState, index: int) -> Iterator[Row]:
+    """Over the history and the horizon. Each phase is a share of the usual sales in the event's own periods."""
+    panel, regressors, lifts = state.panel, state.panel.regressors, state.lifts_of(index) or _NO_LIFTS
+    if not regressors.columns or (lifts is _NO_LIFTS and not (regressors.holidays or regressors.events.names)):
         return
-    start, kinds = panel[index].start, occasions.kinds
+    start, kinds = panel[index].start, regressors.kinds
     drivers = np.zeros((panel.lengths[index] + state.horizon, panel.driver_columns))
-    table = occasions.table(panel.calendar, index, start, drivers, np.arange(len(kinds)))
+    table = regressors.table(panel.calendar, index, start, drivers, np.arange(len(kinds)))
     sizes = np.bincount(lifts.columns, lifts.sizes, len(kinds))
     logs = sizes[:, None] * table
-    true, effective = lifts.weekdays[occasions.weekdays(panel.calendar, index, start, len(drivers))]
+    true, effective = lifts.weekdays[regressors.weekdays(panel.calendar, index, start, len(drivers))]
     of_days_off = logs[kinds == "day off"].sum(axis=0) + (effective - true) * (not lifts.keeps_weekdays)
-    reaches = np.array([column.reach for column in occasions.columns])
-    for (kind, name), own in occasions.by_name.items():
+    reaches = np.array([column.reach for column in regressors.columns])
+    for (kind, name), own in regressors.by_name.items():
         if kind == "trading days" and sizes[own].any():
             yield index, name, kind, np.nan, np.nan, np.nan, sizes[own].sum()
         elif (kind in ("holiday", "event") or (kind == "date" and sizes[own].any())) and table[own[0]].any():

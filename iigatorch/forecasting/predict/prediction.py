@@ -113,7 +113,7 @@ def warn_of_drivers(panel: Panel, requests: dict[int, Future], is_novel: Bool[np
 
 
 def _warn_of_unknown_years(panel: Panel, requests: dict[int, Future]) -> None:
-    if known := [own.known_until for own in panel.occasions.holidays if own.known_until]:
+    if known := [own.known_until for own in panel.regressors.holidays if own.known_until]:
         last = max(panel.ordinals(index, request.steps[-1:])[0] for index, request in requests.items())
         if panel.calendar.wall_clock(np.array([last]))[0] >= np.datetime64(f"{min(known) + 1}"):
             warn(f"The holidays package lacks some feasts after {min(known)}, and so does the forecast.")

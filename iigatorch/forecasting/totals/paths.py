@@ -22,7 +22,7 @@ from iigatorch.core.logs import asinh
 from iigatorch.core.monitor import Monitor
 from iigatorch.forecasting.combine.ranges import tails_of
 from iigatorch.forecasting.combine.shifts import shifted
-from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.data.bottom_level import BottomLevel
 from iigatorch.forecasting.models.forecasts import Query
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
 from iigatorch.forecasting.rules import TotalRules
@@ -47,37 +47,37 @@ class Sums(NamedTuple):
 
 def weighted_sums(
     state: ForecastState,
-    ledger: Ledger,
+    bottom: BottomLevel,
     weights: Sparse,
     levels: Sequence[float],
     device: torch.device,
     monitor: Monitor,
     also: Sequence[Callable[[Distribution], None]],
 ) -> Sums:
-    """`weights` is [sums, series·future], where the future is the ledger's columns from its earliest end on.
+    """`weights` is [sums, series·future], where the future is the bottom level's columns from its earliest end on.
 
     A sum of a single value has that value's own bounds.
     """
-    unknown = np.mean([np.isnan(request.drivers).sum(axis=1).mean() for request in ledger.requests.values()])
-    loadings = factor_loadings(state, ledger, bool(2 * unknown <= state.panel.can_be_unknown.sum()))
+    unknown = np.mean([np.isnan(request.drivers).sum(axis=1).mean() for request in bottom.requests.values()])
+    loadings = factor_loadings(state, bottom, bool(2 * unknown <= state.panel.can_be_unknown.sum()))
     is_drawn = (weights.count_nonzero(axis=1) > 1) & bool(levels)
     rules, drawn = state.rules.totals, weights[np.flatnonzero(is_drawn)]
-    future = len(ledger.ordinals) - ledger.ends.min()
+    future = len(bottom.ordinals) - bottom.ends.min()
     common = _normal(np.random.default_rng([state.seed, 0]), loadings.shape[1], future, rules.draws // 2)
     # The sums are kept in float32, so in units that it can hold.
-    unit = np.abs(ledger.actual).max() or 1.0
-    sampler = _Sampler(ledger, drawn.tocsc(), loadings, common, unit, levels, rules)
+    unit = np.abs(bottom.actual).max() or 1.0
+    sampler = _Sampler(bottom, drawn.tocsc(), loadings, common, unit, levels, rules)
     numbers, is_novel, paths = np.zeros((weights.shape[1], 1 + 2 * len(levels))), [], _OpenSums(drawn, levels)
     context = state.context(device, Query(is_joint=True))
-    persistence = np.zeros(len(ledger.series))
+    persistence = np.zeros(len(bottom.series))
 
     def drawn_from(batch: Distribution) -> _Part:
         for take in also:
             take(batch)
-        persistence[np.searchsorted(ledger.series, list(batch.requests))] = _persistence(batch)
+        persistence[np.searchsorted(bottom.series, list(batch.requests))] = _persistence(batch)
         return sampler.draw(batch)
 
-    for part in by_batch(drawn_from, state, context, ledger.requests, monitor, "totals"):
+    for part in by_batch(drawn_from, state, context, bottom.requests, monitor, "totals"):
         paths.add(part)
         numbers[part.cells] = part.numbers
         is_novel.append(part.is_novel)
@@ -87,7 +87,7 @@ def weighted_sums(
         bounds[is_drawn] = point[is_drawn, None, None] + unit * paths.ranges
         # No path passes the limits of its values, and no bound may.
         floor, cap = state.settings.limits
-        if numbers.min() >= 0 and ledger.actual.min() >= 0:
+        if numbers.min() >= 0 and bottom.actual.min() >= 0:
             # Nor is a sum of such values ever below one of them.
             largest = [drawn.multiply(lowest).max(axis=1).toarray().ravel() for lowest in numbers[:, 1::2].T]
             bounds[is_drawn, :, 0] = np.maximum(bounds[is_drawn, :, 0], np.transpose(largest))
@@ -135,7 +135,7 @@ class _OpenSums:
 
 @dataclass(frozen=True)
 class _Sampler:
-    ledger: Ledger
+    bottom: BottomLevel
     weights: Sparse
     loadings: Float[np.ndarray, "series factors"]
     common: Float[np.ndarray, "factors future half_the_draws"]
@@ -144,10 +144,10 @@ class _Sampler:
     rules: TotalRules
 
     def draw(self, batch: Distribution) -> _Part:
-        ledger, future = self.ledger, self.common.shape[1]
-        rows = np.searchsorted(ledger.series, list(batch.requests))
+        bottom, future = self.bottom, self.common.shape[1]
+        rows = np.searchsorted(bottom.series, list(batch.requests))
         # A series that ends later than others has no forecast for the first columns, and no weight there.
-        steps = np.arange(future) - (ledger.ends[rows] - ledger.ends.min())[:, None]
+        steps = np.arange(future) - (bottom.ends[rows] - bottom.ends.min())[:, None]
         own, cells = (
             (np.arange(len(rows))[:, None], steps.clip(0)),
             (rows[:, None] * future + np.arange(future)).ravel(),

@@ -8,20 +8,20 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from iigatorch.core.errors import InputError
-from iigatorch.forecasting.data.ledger import Ledger
+from iigatorch.forecasting.data.bottom_level import BottomLevel
 from iigatorch.series.calendar import Calendar, Ordinals
 
 Period = Literal["each", "month", "quarter", "year"]
-Columns = Int[np.ndarray, " columns"]
+Span = Int[np.ndarray, " columns"]
 MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _DAYS_IN_52_WEEKS = 364
 
 
 @dataclass(frozen=True)
 class Spans:
-    columns: list[Columns]
-    """Of the ledger."""
-    earlier: list[Columns]
+    columns: list[Span]
+    """Of the bottom level."""
+    earlier: list[Span]
     """Empty where the history does not hold them all."""
     times: dict[str, Any]
     """The columns that name them in a table."""
@@ -29,21 +29,21 @@ class Spans:
     """For calendar periods: whether the history and the horizon reach both ends."""
 
 
-def spans_of(ledger: Ledger, period: Period | Literal["first year"] | None) -> Spans:
+def spans_of(bottom: BottomLevel, period: Period | Literal["first year"] | None) -> Spans:
     """None is the whole horizon."""
-    panel, asked = ledger.panel, ledger.asked
+    panel, asked = bottom.panel, bottom.asked
     if period in MONTHS:
-        return _calendar_spans(ledger, period)
+        return _calendar_spans(bottom, period)
     if period == "each":
-        times = panel.time.write(panel.calendar.times(ledger.ordinals[asked]))
-        earlier = year_earlier(ledger, asked, keeps_weekdays=True)
-        return Spans(list(asked[:, None]), [_if_known(ledger, own) for own in earlier[:, None]], times)
+        times = panel.time.write(panel.calendar.times(bottom.ordinals[asked]))
+        earlier = year_earlier(bottom, asked, keeps_weekdays=True)
+        return Spans(list(asked[:, None]), [_if_known(bottom, own) for own in earlier[:, None]], times)
     if period == "first year":
-        asked = asked[year_earlier(ledger, asked, keeps_weekdays=False) < asked[0]]
-    earlier = year_earlier(ledger, asked, keeps_weekdays=True)
+        asked = asked[year_earlier(bottom, asked, keeps_weekdays=False) < asked[0]]
+    earlier = year_earlier(bottom, asked, keeps_weekdays=True)
     # A whole year of days is a day or two longer than 52 weeks.
-    earlier = earlier if earlier[-1] < asked[0] else year_earlier(ledger, asked, keeps_weekdays=False)
-    return Spans([asked], [_if_known(ledger, earlier)], {})
+    earlier = earlier if earlier[-1] < asked[0] else year_earlier(bottom, asked, keeps_weekdays=False)
+    return Spans([asked], [_if_known(bottom, earlier)], {})
 
 
 def longer_periods(calendar: Calendar) -> list[Period]:
@@ -59,16 +59,16 @@ def _months_in_a_period(calendar: Calendar) -> float | None:
     return calendar.step / {"day": 30.5, "second": 30.5 * 86_400}.get(calendar.unit, 1)
 
 
-def _calendar_spans(ledger: Ledger, period: str) -> Spans:
-    calendar, own = ledger.panel.calendar, _months_in_a_period(ledger.panel.calendar)
+def _calendar_spans(bottom: BottomLevel, period: str) -> Spans:
+    calendar, own = bottom.panel.calendar, _months_in_a_period(bottom.panel.calendar)
     if own is None or own > MONTHS[period]:
         what = "plain numbers" if own is None else f"{calendar.name}s"
         raise InputError(f'The periods are {what}, which cannot be summed by {period}. Use period="each", or none.')
-    outside = ledger.ordinals[[0, -1]] + calendar.step * np.array([-1, 1])
+    outside = bottom.ordinals[[0, -1]] + calendar.step * np.array([-1, 1])
     # A fiscal year is named after the calendar year in which it ends.
-    lead = -(ledger.panel.fiscal_start - 1) % 12 if period != "month" else 0
-    numbers, beyond = ((_months(ledger, ordinals) + lead) // MONTHS[period] for ordinals in (ledger.ordinals, outside))
-    wanted = np.unique(numbers[ledger.asked])
+    lead = -(bottom.panel.fiscal_start - 1) % 12 if period != "month" else 0
+    numbers, beyond = ((_months(bottom, ordinals) + lead) // MONTHS[period] for ordinals in (bottom.ordinals, outside))
+    wanted = np.unique(numbers[bottom.asked])
     columns, is_whole = [np.flatnonzero(numbers == number) for number in wanted], ~np.isin(wanted, beyond)
     earlier = []
     for number, span, whole in zip(wanted - 12 // MONTHS[period], columns, is_whole, strict=True):
@@ -76,8 +76,8 @@ def _calendar_spans(ledger: Ledger, period: str) -> Spans:
         if whole and calendar.slots_per_day:
             before = np.flatnonzero((numbers == number) & (number != beyond[0]))
         else:
-            before = year_earlier(ledger, span, keeps_weekdays=False)
-        earlier.append(_if_known(ledger, before))
+            before = year_earlier(bottom, span, keeps_weekdays=False)
+        earlier.append(_if_known(bottom, before))
     starts = pd.DatetimeIndex((wanted * MONTHS[period]).astype("datetime64[M]").astype("datetime64[s]"))
     names = 1970 + wanted if period == "year" else starts.to_period(period[0].upper())
     if lead:
@@ -85,24 +85,24 @@ def _calendar_spans(ledger: Ledger, period: str) -> Spans:
     return Spans(columns, earlier, {period: names}, is_whole)
 
 
-def _months(ledger: Ledger, ordinals: Ordinals) -> Int[np.ndarray, " periods"]:
+def _months(bottom: BottomLevel, ordinals: Ordinals) -> Int[np.ndarray, " periods"]:
     """Since 1970. A week counts for the month of its date, and a numbered week or period for that of its middle."""
-    calendar = ledger.panel.calendar
+    calendar = bottom.panel.calendar
     if calendar.unit == "number":
         return np.floor(12 * (ordinals - 1970) + 1e-6).astype(int)
     if calendar.unit == "fiscal month":
         months = np.array(calendar.fiscal_days).astype("datetime64[D]").astype("datetime64[M]").astype(int)
         return ordinals.astype(int) + round(np.median(months - np.arange(len(months))))
-    is_numbered = bool({"week", "week code"} & set(ledger.panel.time.parts))
-    to_middle = 14 if ledger.panel.time.fiscal else 3 * is_numbered
+    is_numbered = bool({"week", "week code"} & set(bottom.panel.time.parts))
+    to_middle = 14 if bottom.panel.time.fiscal else 3 * is_numbered
     return (calendar.wall_clock(ordinals) + np.timedelta64(to_middle, "D")).astype("datetime64[M]").astype(int)
 
 
-def year_earlier(ledger: Ledger, columns: Columns, keeps_weekdays: bool) -> Columns:
+def year_earlier(bottom: BottomLevel, columns: Span, keeps_weekdays: bool) -> Span:
     """Weeks go back by 52, and so do days if they keep their weekdays. Negative where there is no such period."""
-    calendar = ledger.panel.calendar
+    calendar = bottom.panel.calendar
     if calendar.slots_per_day and not keeps_weekdays:
-        moments = calendar.wall_clock(ledger.ordinals)
+        moments = calendar.wall_clock(bottom.ordinals)
         wanted = (pd.DatetimeIndex(moments[columns]) - pd.DateOffset(years=1)).to_numpy()
         return np.searchsorted(moments, wanted, "right") - 1
     in_units = {"number": 1 if calendar.counts_years else np.nan, "day": _DAYS_IN_52_WEEKS, "second": np.nan}
@@ -110,6 +110,6 @@ def year_earlier(ledger: Ledger, columns: Columns, keeps_weekdays: bool) -> Colu
     return columns - round(lag) if lag >= 1 and abs(lag - round(lag)) < 1e-6 else np.full_like(columns, -1)
 
 
-def _if_known(ledger: Ledger, columns: Columns) -> Columns:
-    is_known = len(columns) and columns.min() >= ledger.starts.min() and columns.max() < ledger.ends.min()
+def _if_known(bottom: BottomLevel, columns: Span) -> Span:
+    is_known = len(columns) and columns.min() >= bottom.starts.min() and columns.max() < bottom.ends.min()
     return columns if is_known else columns[:0]

@@ -30,7 +30,7 @@ class CommonEffects(NamedTuple):
 def teaching_series(folds: Folds) -> Rows:
     """The series of a whole table from which its common effects are learnt."""
     found = set(range(0, len(folds), 1 + len(folds) // _MOST_SERIES))
-    stretches = folds.occasions.events.stretches
+    stretches = folds.regressors.events.stretches
     for kind in np.unique(stretches[:, 1]):
         own = np.unique(stretches[(stretches[:, 1] == kind) & (stretches[:, 0] >= 0), 0])
         found.update(own[:: 1 + len(own) // _MOST_FOR_AN_EVENT].tolist())
@@ -39,7 +39,7 @@ def teaching_series(folds: Folds) -> Rows:
 
 def lifts_of(folds: Folds, season_length: int, common: CommonEffects | int) -> tuple[ByFold, CommonEffects]:
     """Given only the usual origin in place of the common effects, it learns them from these folds."""
-    columns = folds.occasions.columns
+    columns = folds.regressors.columns
     origin = common if isinstance(common, int) else common.origin
     sources = _sources(folds)
     is_source = folds.are_backtests & (sources == np.arange(sources.shape[1]))
@@ -76,11 +76,11 @@ def _sources(folds: Folds) -> Int[np.ndarray, "series origins"]:
 def _blocks(folds: Folds, chosen: Chosen, season_length: int) -> Iterator[Block]:
     if not chosen.any():
         return
-    occasions, windows = folds.occasions, folds.windows(chosen)
-    regions = np.array([occasions.region_of(place) for place in windows.places.tolist()])
+    regressors, windows = folds.regressors, folds.windows(chosen)
+    regions = np.array([regressors.region_of(place) for place in windows.places.tolist()])
     order = np.lexsort([windows.lengths, regions])
-    for span in spans(len(order), _COPIES * windows.lengths.max() * (len(occasions.columns) + 10)):
+    for span in spans(len(order), _COPIES * windows.lengths.max() * (len(regressors.columns) + 10)):
         inputs = Inputs.of(windows.take(order[span]), season_length)
-        deviations = np.r_[inputs.deviations, beliefs(occasions.columns, inputs.columns)[0]]
-        evidence = evidence_of(inputs.target, inputs.nuisance, inputs.occasions, deviations, inputs.weekdays)
+        deviations = np.r_[inputs.deviations, beliefs(regressors.columns, inputs.columns)[0]]
+        evidence = evidence_of(inputs.target, inputs.nuisance, inputs.regressors, deviations, inputs.weekdays)
         yield Block(order[span], inputs.columns, evidence, inputs.firsts)

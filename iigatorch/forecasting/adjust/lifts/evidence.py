@@ -1,14 +1,14 @@
-"""What histories say of their occasions, once their level, season and drivers are allowed for.
+"""What histories say of their regressors, once their level, season and drivers are allowed for.
 
     u = level + N·a + Z·b + noise,        a ~ N(0, diag s²)
 
-u is the logarithm of the target, N holds the season and the drivers, and Z the occasions. The level is a random walk.
+u is the logarithm of the target, N holds the season and the drivers, and Z the regressors. The level is a random walk.
 The errors of exponential smoothing, ũ, Ñ and Z̃, are free of it (Durbin and Koopman, Time Series Analysis by State
 Space Methods, 2012, chapter 2), which leaves a plain regression. With a integrated out, the log likelihood of b is
 
     bᵀ·score − ½·bᵀ·precision·b
 
-Periods get Huber's weights, at first from a fit without occasions, so that one spike does not pass for an effect.
+Periods get Huber's weights, at first from a fit without regressors, so that one spike does not pass for an effect.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from iigatorch.forecasting.adjust.residual import NORMAL_MAD
-from iigatorch.forecasting.data.smoothing import Columns, running_means
+from iigatorch.forecasting.data.smoothing import PeriodTables, running_means
 from iigatorch.series.zeros import LOG_OFFSET
 
 Rows = Float[np.ndarray, "histories periods"]
@@ -53,8 +53,8 @@ class Weekdays(NamedTuple):
 
 def evidence_of(
     target: Rows,
-    nuisance: Columns,
-    occasions: Columns,
+    nuisance: PeriodTables,
+    regressors: PeriodTables,
     deviations: Float[np.ndarray, " all_columns"],
     weekdays: Weekdays | None,
 ) -> Evidence:
@@ -62,7 +62,7 @@ def evidence_of(
     known = np.isfinite(target)
     count = nuisance.shape[2]
     scaled = _Scaled(target)
-    table = np.dstack([nuisance, occasions, scaled.logs(0.0)])
+    table = np.dstack([nuisance, regressors, scaled.logs(0.0)])
 
     def weekday_gaps(fit: _Fit) -> Float[np.ndarray, "histories 7"]:
         """It also sets the column that depends on them."""
@@ -95,7 +95,7 @@ def evidence_of(
     of_nuisance = gram[:, :count, :count] + np.diag(deviations[:count] ** -2)
     between = gram[:, :count, count:]
     reduced = gram[:, count:, count:] - between.mT @ np.linalg.solve(of_nuisance, between)
-    seen = occasions * known[..., None]
+    seen = regressors * known[..., None]
     changes = (seen[:, 0] != 0) + np.count_nonzero(seen[:, 1:] != seen[:, :-1], axis=1)
     return Evidence(
         precision=reduced[:, :-1, :-1],
@@ -140,7 +140,7 @@ class _Fit(NamedTuple):
 
     @classmethod
     def of(
-        cls, table: Columns, weights: Rows, half_lives: np.ndarray, deviations: np.ndarray, noise: np.ndarray
+        cls, table: PeriodTables, weights: Rows, half_lives: np.ndarray, deviations: np.ndarray, noise: np.ndarray
     ) -> "_Fit":
         """Of the last column on the others. `noise` is a guess, which weighs the prior against the errors."""
         smoothed, is_used = _smoothing_errors(table, weights, half_lives)
@@ -158,8 +158,8 @@ class _Fit(NamedTuple):
 
 
 def _smoothing_errors(
-    table: Columns, weights: Rows, half_lives: Float[np.ndarray, " histories"]
-) -> tuple[Columns, Bool[np.ndarray, "histories periods"]]:
+    table: PeriodTables, weights: Rows, half_lives: Float[np.ndarray, " histories"]
+) -> tuple[PeriodTables, Bool[np.ndarray, "histories periods"]]:
     """Each value less the weighted running mean of those before it, and where there are both."""
     before = running_means(table, weights, half_lives)[:, :-1]
     is_used = np.zeros(weights.shape, dtype=bool)
@@ -175,7 +175,7 @@ def _errors(values: Rows, weights: Rows, half_lives: np.ndarray) -> Rows:
     return np.where(is_used, found[..., 0], np.nan)
 
 
-def _fitted(table: Columns, sizes: Float[np.ndarray, "histories columns"]) -> Rows:
+def _fitted(table: PeriodTables, sizes: Float[np.ndarray, "histories columns"]) -> Rows:
     return (table @ sizes[..., None])[..., 0]
 
 

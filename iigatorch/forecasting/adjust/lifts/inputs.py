@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from iigatorch.forecasting.adjust.lifts.evidence import Rows, Weekdays
-from iigatorch.forecasting.data.folds import occasions_of
-from iigatorch.forecasting.data.smoothing import Columns
+from iigatorch.forecasting.data.folds import regressors_of
+from iigatorch.forecasting.data.smoothing import PeriodTables
 from iigatorch.forecasting.data.windows import Windows
 from iigatorch.series.calendar import WEEKS_IN_A_YEAR
 from iigatorch.series.runs import padded
@@ -22,18 +22,18 @@ _WHOLE_DAY = 0.9
 
 class Inputs(NamedTuple):
     target: Rows
-    nuisance: Columns
+    nuisance: PeriodTables
     deviations: Float[np.ndarray, " nuisance"]
-    occasions: Columns
+    regressors: PeriodTables
     columns: Int[np.ndarray, " columns"]
-    """Those of the table's occasions that come in any of the histories."""
+    """Those of the table's regressors that come in any of the histories."""
     weekdays: Weekdays | None
     firsts: Int[np.ndarray, " histories"]
     """Each one's first period, or day, in the table."""
 
     @classmethod
     def of(cls, windows: Windows, season_length: int) -> "Inputs":
-        calendar, occasions = windows.calendar, windows.occasions
+        calendar, regressors = windows.calendar, windows.regressors
         targets, driver_parts, tables, weekday_parts, firsts = zip(
             *(_parts(windows, row) for row in range(len(windows))), strict=True
         )
@@ -47,27 +47,27 @@ class Inputs(NamedTuple):
         lagged = np.concatenate([drivers[:, :1], drivers[:, :-1]], axis=1)
         nuisance = [season, steps[..., None], drivers, lagged]
         deviations = np.repeat([deviation, _GROWTH, _DRIVER, _DRIVER], [part.shape[2] for part in nuisance])
-        columns = np.flatnonzero(table.any(axis=(0, 1)) | (occasions.kinds == "own weekday"))
+        columns = np.flatnonzero(table.any(axis=(0, 1)) | (regressors.kinds == "own weekday"))
         weekdays = None
-        if occasions.kinds[0] == "own weekday":
-            rest_days = [occasions.holidays[occasions.region_of(place)].rest_day for place in windows.places.tolist()]
+        if regressors.kinds[0] == "own weekday":
+            rest_days = [regressors.holidays[regressors.region_of(place)].rest_day for place in windows.places.tolist()]
             weekdays = Weekdays(true, effective, np.array(rest_days))
         return cls(target, np.dstack(nuisance), deviations, table.take(columns, 2), columns, weekdays, steps[:, 0])
 
 
 def _parts(windows: Windows, row: int) -> tuple[np.ndarray | int, ...]:
-    """One history's target, drivers, occasions and weekdays, with a row for each period, and the first period."""
-    calendar, occasions = windows.calendar, windows.occasions
+    """One history's target, drivers, regressors and weekdays, with a row for each period, and the first period."""
+    calendar, regressors = windows.calendar, windows.regressors
     start, periods = windows.starts[row], windows.lengths[row]
     parts = [
         windows.history(row),
         windows.drivers[row, :periods],
-        occasions_of(windows, row, np.arange(len(occasions.columns))).T,
-        occasions.weekdays(calendar, windows.places[row], start, periods).T,
+        regressors_of(windows, row, np.arange(len(regressors.columns))).T,
+        regressors.weekdays(calendar, windows.places[row], start, periods).T,
     ]
     if calendar.unit != "second":
-        return *parts, round((start - occasions.first) / calendar.step)
-    days = calendar.days(np.r_[occasions.first, start + calendar.step * np.arange(periods)])[0]
+        return *parts, round((start - regressors.first) / calendar.step)
+    days = calendar.days(np.r_[regressors.first, start + calendar.step * np.arange(periods)])[0]
     return *_by_day(parts, days[1:]), days[1] - days[0]
 
 
@@ -80,14 +80,14 @@ def _by_day(parts: list[np.ndarray], days: Int[np.ndarray, " periods"]) -> list[
     return means
 
 
-def _season(steps: Int[np.ndarray, "histories periods"], length: float) -> tuple[Columns, float]:
+def _season(steps: Int[np.ndarray, "histories periods"], length: float) -> tuple[PeriodTables, float]:
     if length <= _MOST_INDICATORS:
         return (steps % length)[..., None] == np.arange(length if length > 1 else 0), _SLOT
     angles = 2 * np.pi / length * steps[..., None] * np.arange(1, _WAVES + 1)
     return np.dstack([np.cos(angles), np.sin(angles)]), _WAVE
 
 
-def _standardised(drivers: Columns) -> Columns:
+def _standardised(drivers: PeriodTables) -> PeriodTables:
     """In logs if they are positive. 0 where unknown."""
     known = np.isfinite(drivers)
     values = np.log(drivers, out=np.nan_to_num(drivers), where=known & ~(drivers <= 0).any(axis=1, keepdims=True))

@@ -1,11 +1,11 @@
-"""Choosing the occasions that have an effect, by the evidence for each (Tipping and Faul, 2003).
+"""Choosing the regressors that have an effect, by the evidence for each (Tipping and Faul, 2003).
 
 Each coefficient is zero, or is drawn from N(0, v). With S and Q the precision and the score of one, given the others
 that are chosen, the log Bayes factor for it is
 
     ½·q − ½·log(1 + v·S),        q = v·Q²/(1 + v·S)
 
-Noise has heavy tails, and an occasion that came n times may have met a spike each time. So ½·q is replaced by what
+Noise has heavy tails, and a regressor that came n times may have met a spike each time. So ½·q is replaced by what
 Student's t would make of n equal errors, ½·m·log(1 + q/m) with m = n·(ν + 1). An uncertain noise level lowers m
 in the same way. A chosen effect is hardly shrunk.
 """

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from iigatorch.forecasting.adjust.lifts.evidence import Evidence
 from iigatorch.forecasting.adjust.lifts.selection import ByColumn, Prior, selected
 from iigatorch.forecasting.data.lifts import Lifts
-from iigatorch.forecasting.data.occasions import Occasion
+from iigatorch.forecasting.data.regressors import CalendarRegressor
 
 
 class _Belief(NamedTuple):
@@ -45,18 +45,20 @@ _LEAST_FACTOR = 0.1
 class Block(NamedTuple):
     rows: Int[np.ndarray, " histories"]
     columns: Int[np.ndarray, " columns"]
-    """The occasions that come in any of these histories."""
+    """The regressors that come in any of these histories."""
     evidence: Evidence
     firsts: Int[np.ndarray, " histories"]
     """Where their errors start, in the table."""
 
 
-def beliefs(columns: Sequence[Occasion], chosen: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "3 chosen"]:
+def beliefs(columns: Sequence[CalendarRegressor], chosen: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "3 chosen"]:
     """The fields of each one's `_Belief`."""
     return np.reshape([_BELIEFS[columns[place].kind][bool(columns[place].reach)] for place in chosen], (-1, 3)).T
 
 
-def _prior(columns: Sequence[Occasion], chosen: np.ndarray, occurrences: ByColumn, freedom: np.ndarray) -> Prior:
+def _prior(
+    columns: Sequence[CalendarRegressor], chosen: np.ndarray, occurrences: ByColumn, freedom: np.ndarray
+) -> Prior:
     deviation, log_odds, fewest = beliefs(columns, chosen)
     variance = np.broadcast_to(np.square(deviation), occurrences.shape)
     return Prior(variance, np.where(occurrences < fewest, -np.inf, log_odds), occurrences, freedom[:, None])
@@ -82,7 +84,7 @@ def _with_a_kind_of_week(
     return means, variances
 
 
-def common_effects(blocks: list[Block], columns: Sequence[Occasion]) -> Float[np.ndarray, " columns"]:
+def common_effects(blocks: list[Block], columns: Sequence[CalendarRegressor]) -> Float[np.ndarray, " columns"]:
     """Series err together, so n of them with a mean correlation ρ count as n/(1 + (n − 1)·ρ)."""
     if sum(len(block.rows) for block in blocks) < 2:
         return np.zeros(len(columns))
@@ -112,7 +114,9 @@ def _correlation(blocks: list[Block]) -> float:
     return float(np.clip((sums @ sums - squares) * counts.sum() / pairs, 0, 1)) if pairs else 0.0
 
 
-def own_effects(block: Block, common: Float[np.ndarray, " columns"], columns: Sequence[Occasion]) -> list[Lifts | None]:
+def own_effects(
+    block: Block, common: Float[np.ndarray, " columns"], columns: Sequence[CalendarRegressor]
+) -> list[Lifts | None]:
     _, own, evidence, _ = block
     is_week = np.array([column.kind == "own weekday" for column in columns])
     loaded, prior = common * ~is_week, _prior(columns, own, evidence.occurrences, evidence.freedom)

@@ -12,7 +12,13 @@ from iigatorch.core.cuda.source import struct_in
 from iigatorch.core.devices import CPU, moved
 from iigatorch.core.errors import KernelError
 from iigatorch.core.randomness import RandomSource
-from iigatorch.forecasting.models.dynamic.kalman import Columns, Filtered, Observations, reference_filter, unfiltered
+from iigatorch.forecasting.models.dynamic.kalman import (
+    DesignMatrix,
+    Filtered,
+    Observations,
+    reference_filter,
+    unfiltered,
+)
 from iigatorch.forecasting.models.dynamic.terms import System
 
 _SOURCE = "forecasting/models/dynamic/kalman.cu"
@@ -58,7 +64,7 @@ def _checked_kernel(card: Card) -> Any:
     start = torch.arange(runs, device=CPU)
     target = random.normal(runs, periods).double()
     design = random.normal(runs, periods, states).double()
-    columns = Columns(design, start, design[..., :0], start[:0])
+    columns = DesignMatrix(design, start, design[..., :0], start[:0])
     observations = Observations(target, columns, start, torch.full_like(start, periods), target.new_full((runs,), 6))
     persistence, disturbance, initial = random.uniform(3, runs, members, states).double()
     system = System(persistence, disturbance, initial, random.uniform(runs, members).double())

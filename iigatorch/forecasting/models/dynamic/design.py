@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from iigatorch.forecasting.models.dynamic.kalman import Columns, Filtered, Observations, kalman_filter
+from iigatorch.forecasting.models.dynamic.kalman import DesignMatrix, Filtered, Observations, kalman_filter
 from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Inputs, Parameters, System
 from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.models.scales import Scaling, lagged
@@ -90,7 +90,7 @@ class Design:
         return [columns.shape[2] for columns in self._columns_by_term]
 
     @cached_property
-    def columns(self) -> Columns:
+    def columns(self) -> DesignMatrix:
         """Of the level, the slope and then each term."""
         histories, terms = self.histories, self.specification.terms
         states = torch.arange(2 + sum(self.widths), device=histories.target.device)
@@ -104,7 +104,7 @@ class Design:
                 own.append(columns.unflatten(0, (len(histories), -1)).expand(-1, 2, -1, -1))
                 own_states.append(places)
         by_own_run = torch.cat(own, dim=3).flatten(0, 1)
-        return Columns(dated, by_run(histories.calendar_of), by_own_run, torch.cat(own_states))
+        return DesignMatrix(dated, by_run(histories.calendar_of), by_own_run, torch.cat(own_states))
 
     def system(self, parameters: Parameters) -> System:
         """A term that needs a longer history than a run's has no variance there."""

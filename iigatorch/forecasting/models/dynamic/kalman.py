@@ -20,7 +20,7 @@ from iigatorch.core.kernels import falling_back, kernel_for
 from iigatorch.forecasting.models.dynamic.terms import System
 
 
-class Columns(NamedTuple):
+class DesignMatrix(NamedTuple):
     """z. Most of it follows from the dates, and is held once for each calendar."""
 
     dated: Float[Tensor, "calendars periods states"]
@@ -35,7 +35,7 @@ class Columns(NamedTuple):
 
 class Observations(NamedTuple):
     target: Float[Tensor, "runs periods"]
-    columns: Columns
+    columns: DesignMatrix
     start: Int[Tensor, " runs"]
     end: Int[Tensor, " runs"]
     """Only the periods from `start` up to `end` are filtered."""

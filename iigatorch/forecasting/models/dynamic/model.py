@@ -11,7 +11,7 @@ from torch import Tensor
 from iigatorch.core.errors import listing
 from iigatorch.core.monitor import Tensors
 from iigatorch.forecasting.adjust.residual import FEWEST_PERIODS, robust_residual
-from iigatorch.forecasting.data.date_columns import Columns, DateColumns
+from iigatorch.forecasting.data.date_columns import DATE_COLUMNS, DateColumns, DatedInputs
 from iigatorch.forecasting.data.folds import REFIT_GROWTH
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.windows import Windows
@@ -31,7 +31,7 @@ from iigatorch.forecasting.models.dynamic.prior import specification_for
 from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification
 from iigatorch.forecasting.models.forecasts import Forecasts, Query, Scenario
 from iigatorch.forecasting.models.histories import Calendars, Histories
-from iigatorch.forecasting.models.pooled.scope import suits_the_pooled_network
+from iigatorch.forecasting.models.pooled.scope import is_catalogue, suits_the_pooled_network
 from iigatorch.forecasting.models.states import rows_of
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.persistence.schema import Array, ByName, Field, Nullable, Record, Schema
@@ -39,8 +39,8 @@ from iigatorch.series.calendar import WEEKS_IN_A_YEAR
 
 # The most dates of the year that get a column of their own.
 _RETURNING_DATES = 8
-# From the first number of series on, they share one search, which is on the second number of them.
-_FEWEST_TO_SHARE, _SEARCHED_SERIES = 16, 6
+# A catalogue shares one search, which is on so many of its series.
+_SEARCHED_SERIES = 6
 # Roughness sets the change over a week, or over one longer period, against that over so many.
 _LONG_LAG = 8
 # Without a search of its own, a series is so little work that a small batch would be mostly overhead.
@@ -69,7 +69,7 @@ class DynamicRegression(Model[DynamicState]):
 
     own_settings: ClassVar[tuple[str, ...]] = ("kernel_search",)
     pools_long_histories: ClassVar[bool] = False
-    field_schemas: ClassVar[dict[str, Schema | Field]] = {"shared": Nullable(_SHARED_SEARCH)}
+    field_schemas: ClassVar[dict[str, Schema | Field]] = {"dates": DATE_COLUMNS, "shared": Nullable(_SHARED_SEARCH)}
     state_schema: ClassVar[Schema] = Record(
         DynamicState,
         parameters=ByName(Array("series 2", as_tensor=True)),
@@ -83,18 +83,18 @@ class DynamicRegression(Model[DynamicState]):
     def priority(cls, panel: Panel, settings: ForecastSettings) -> int:
         """It can serve any panel. For a catalogue of weeks it comes first: with a shared search and the pooled network,
         it is as accurate as the network model and many times as fast."""
-        is_catalogue = len(panel) >= _FEWEST_TO_SHARE and np.median(panel.lengths) > WEEKS_IN_A_YEAR
-        return 2 if panel.calendar.is_weekly and is_catalogue and suits_the_pooled_network(panel, settings) else 0
+        has_years_of_weeks = panel.calendar.is_weekly and np.median(panel.lengths) > WEEKS_IN_A_YEAR
+        return 2 if has_years_of_weeks and is_catalogue(panel) and suits_the_pooled_network(panel, settings) else 0
 
     @classmethod
     def for_panel(cls, panel: Panel, settings: ForecastSettings) -> Self:
         seasons = settings.seasons or (WEEKS_IN_A_YEAR if panel.calendar.is_weekly else panel.calendar.season_length,)
-        specification = specification_for(panel, seasons, is_catalogue=len(panel) >= _FEWEST_TO_SHARE)
+        specification = specification_for(panel, seasons, is_catalogue=is_catalogue(panel))
         return cls(round(seasons[0]), specification, DateColumns())
 
     def learnt_from(self, context: Context, table: Windows, training: Training) -> Self:
         """Genes for the smoother half of the series, and for the rougher half, each from a few long ones."""
-        if len(table) < _FEWEST_TO_SHARE:
+        if not is_catalogue(table):
             return self
         long = table.take(np.flatnonzero(table.lengths >= np.median(table.lengths)))
         roughness = _roughness(long)
@@ -161,7 +161,7 @@ class DynamicRegression(Model[DynamicState]):
         distinct, calendar_of = np.unique(keys, axis=0, return_inverse=True)
         places = distinct[:, :1], distinct[:, 1:2] + steps
 
-        def laid_out(by_kind: list[Columns]) -> Columns:
+        def laid_out(by_kind: list[DatedInputs]) -> DatedInputs:
             return {name: np.stack([own[name] for own in by_kind])[places] for name in by_kind[0]}
 
         columns = laid_out([self.dates.columns(calendar, ordinals, holidays) for holidays in kinds])

@@ -83,7 +83,7 @@ def _daily_terms(panel: Panel) -> list[Term]:
 
 def _christmas_factor(panel: Panel) -> float:
     """In a country without Christmas its terms start as absent, and only the data can bring them in."""
-    holidays = panel.occasions.holidays
+    holidays = panel.regressors.holidays
     return 0.02 if holidays and not any(own.has_christmas or not own.feasts for own in holidays) else 1.0
 
 

@@ -144,7 +144,7 @@ class NetworkModel(Model[Members]):
         unknown from the start. A run at either end may be a shift, and stays.
         """
         is_short = windows.counts < _PERIODS_FOR_A_RESIDUAL
-        found = super().propose_anomalies(context, windows, residual)
+        found = {} if is_short.all() else super().propose_anomalies(context, windows, residual)
         if not is_short.any():
             return found
         opening, closing = runs_at_the_ends(windows, residual)

@@ -19,6 +19,7 @@ from iigatorch.forecasting.models.base import Context
 from iigatorch.forecasting.models.pooled.inputs import Past, Table
 from iigatorch.forecasting.models.pooled.model import Layout, PooledNetwork
 from iigatorch.forecasting.models.pooled.network import Batch, QuantileNetwork
+from iigatorch.forecasting.models.pooled.scope import is_catalogue
 from iigatorch.forecasting.models.pooled.tracks import Memory, Tracks
 from iigatorch.series.calendar import Calendar
 
@@ -38,8 +39,8 @@ _DROPOUT = 0.3
 _SECOND_SHARE = 0.5
 # Waves of the year could stand for the time itself in a table with fewer years.
 _FEWEST_YEARS = 1.5
-# Among so many series, it knows little of any one's own promotions, and its reach is limited.
-_CATALOGUE, _REACH = 16, 1.0
+# In a catalogue, it knows little of any one series' own promotions, and its reach is limited.
+_REACH = 1.0
 
 
 def fit_networks(context: Context, folds: Folds, horizon: int, seed: int) -> tuple[PooledNetwork, PooledNetwork] | None:
@@ -71,7 +72,7 @@ def fit_networks(context: Context, folds: Folds, horizon: int, seed: int) -> tup
     centre = inputs.mean(dim=0)
     weights = network.initial(random, _MEMBERS)
     weights = network.trained(weights, _batches(inputs - centre, targets, random), steps, _RATE, _DECAY)
-    earlier = PooledNetwork(layout, network, centre.cpu(), weights.cpu(), _REACH if len(folds) >= _CATALOGUE else None)
+    earlier = PooledNetwork(layout, network, centre.cpu(), weights.cpu(), _REACH if is_catalogue(folds) else None)
 
     steps = int(_SECOND_SHARE * steps)
     layout, inputs, targets = samples(sample.real.windows(), sample.lengths, steps, 1)

@@ -13,8 +13,8 @@ from iigatorch.core.logs import asinh
 from iigatorch.forecasting.models.pooled.tracks import Track, Tracks, running_mean
 
 Places = Int[Tensor, " samples"]
-Columns = Float[Tensor, "samples _"]
-Planned = tuple[Columns, Columns] | None
+SampleInputs = Float[Tensor, "samples _"]
+Planned = tuple[SampleInputs, SampleInputs] | None
 """The drivers in the wanted period and in the one before it. None takes those of the history."""
 
 
@@ -86,17 +86,17 @@ class _View:
         self.past, self.rows, self.steps, self.last, self.wanted = past, rows, steps, origins - 1, origins + steps
         self.level, self.unit = self.known(past.frame, self.last).chunk(2, dim=1)
 
-    def known(self, track: Tensor, periods: Places) -> Columns:
+    def known(self, track: Tensor, periods: Places) -> SampleInputs:
         return _at(track, self.rows, torch.where(periods <= self.last, periods, -1))
 
     def same_place(self, season: int) -> Places:
         """The latest known period in the wanted one's place of the season."""
         return self.wanted - season * (self.steps // season + 1)
 
-    def measured(self, track: Tensor, periods: Places, level: Columns | None = None) -> Columns:
+    def measured(self, track: Tensor, periods: Places, level: SampleInputs | None = None) -> SampleInputs:
         return (self.known(track, periods) - (self.level if level is None else level)) / self.unit
 
-    def level_inputs(self) -> Iterator[Columns]:
+    def level_inputs(self) -> Iterator[SampleInputs]:
         past = self.past
         yield from (
             self.measured(past.levels, self.last),
@@ -105,7 +105,7 @@ class _View:
         )
         yield from (self.measured(past.target, self.last - back) for back in range(past.memory.latest_values))
 
-    def season_inputs(self) -> Iterator[Columns]:
+    def season_inputs(self) -> Iterator[SampleInputs]:
         past = self.past
         for season, usuals in zip(past.memory.seasons, past.usuals, strict=True):
             latest = self.same_place(season)
@@ -114,7 +114,7 @@ class _View:
             # How unusual the last value was for its own place.
             yield self.measured(past.target, self.last, self.known(usuals, self.last - season)[:, :1])
 
-    def year_inputs(self) -> Iterator[Columns]:
+    def year_inputs(self) -> Iterator[SampleInputs]:
         """What followed this origin a year ago, against the level then."""
         past, memory = self.past, self.past.memory
         level, before = self.known(past.frame, self.last - memory.year)[:, :1], self.wanted - memory.year
@@ -122,7 +122,7 @@ class _View:
         yield from (self.measured(past.target, before, level), self.measured(past.levels, around, level)[:, :1])
         yield from ((level - self.level) / self.unit, level.isnan().double())
 
-    def driver_inputs(self, planned: Planned) -> Iterator[Columns]:
+    def driver_inputs(self, planned: Planned) -> Iterator[SampleInputs]:
         """Each move of a driver, in its own spread, and times the series' slope on it."""
         past = self.past
         if not past.drivers.shape[2]:
@@ -136,7 +136,7 @@ class _View:
             yield from (change / spread, slope * change / self.unit)
             yield (now - self.known(usual, self.same_place(season))) / spread
 
-    def table_inputs(self, surprise: Tensor, starts: Places) -> Iterator[Columns]:
+    def table_inputs(self, surprise: Tensor, starts: Places) -> Iterator[SampleInputs]:
         """The table's latest surprises, and those 52 weeks and 365 days before the wanted period."""
         past, row = self.past, torch.zeros_like(self.rows)
         yield _at(surprise, row, starts + self.last)
@@ -144,7 +144,7 @@ class _View:
             yield _at(surprise, row, torch.where(before <= self.last, starts + before, -1))[:, :1]
 
 
-def _at(track: Float[Tensor, "histories periods columns"], rows: Places, periods: Places) -> Columns:
+def _at(track: Float[Tensor, "histories periods columns"], rows: Places, periods: Places) -> SampleInputs:
     """NaN before the first period."""
     found = track.flatten(0, 1).index_select(0, rows * track.shape[1] + periods.clamp(0, track.shape[1] - 1))
     return found.masked_fill_(periods[:, None] < 0, math.nan)

@@ -68,8 +68,8 @@ class Layout:
         columns = self.dates.columns(calendar, self.first + calendar.step * np.arange(periods), holidays)
         waves = {"year": self.year_waves, "month": self.year_waves // 2, "day": self.day_waves}
         angles = np.hstack([2 * np.pi * columns[name] * np.arange(1, count + 1) for name, count in waves.items()])
-        occasions = ("run-up", "year end", "holidays", "near holidays")
-        flags = [columns[name].max(axis=1) if name in columns else np.zeros(periods) for name in occasions]
+        regressors = ("run-up", "year end", "holidays", "near holidays")
+        flags = [columns[name].max(axis=1) if name in columns else np.zeros(periods) for name in regressors]
         return np.column_stack([np.sin(angles), np.cos(angles), *flags, 2 * columns["weekday"]])
 
 

@@ -1,4 +1,6 @@
-"""Which tables have enough for the pooled network to learn from."""
+"""Which tables are catalogues, and which have enough for the pooled network to learn from."""
+
+from collections.abc import Sized
 
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.settings import ForecastSettings
@@ -6,6 +8,11 @@ from iigatorch.forecasting.settings import ForecastSettings
 # With fewer periods in the whole table, the network did harm or no good. Months never gained from it.
 _FEWEST_HOURS, _FEWEST_DAYS, _FEWEST_WEEKS = 1000, 10_000, 3000
 _MOST_DRIVERS = 20
+_CATALOGUE = 16
+
+
+def is_catalogue(series: Sized) -> bool:
+    return len(series) >= _CATALOGUE
 
 
 def suits_the_pooled_network(panel: Panel, settings: ForecastSettings) -> bool:

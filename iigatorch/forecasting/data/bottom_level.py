@@ -13,14 +13,14 @@ from iigatorch.core.errors import Doubt, listing, quoted, warn
 from iigatorch.forecasting.data.future import Future, futures, up_to
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.subtotals import subtotals
-from iigatorch.forecasting.rules import LedgerRules
+from iigatorch.forecasting.rules import BottomLevelRules
 from iigatorch.series.calendar import Ordinals
 from iigatorch.series.runs import bridged
 from iigatorch.series.times import labels
 
 
 @dataclass(frozen=True)
-class Ledger:
+class BottomLevel:
     """Its columns are consecutive periods, from the first of any history to the last that is forecast."""
 
     panel: Panel
@@ -37,10 +37,10 @@ class Ledger:
         future: pd.DataFrame | None,
         horizon: int | None,
         usual_horizon: int,
-        rules: LedgerRules,
+        rules: BottomLevelRules,
         sums: Collection[int],
         say: Callable[[str], None] = warn,
-    ) -> "Ledger":
+    ) -> "BottomLevel":
         """The horizon is the one that most of the current series have. `sums` are the table's subtotals."""
         calendar, own = panel.calendar, futures(panel, future, horizon, usual_horizon)
         first = panel.first_ordinal
@@ -141,7 +141,7 @@ def _current(panel: Panel, ends: Int[np.ndarray, " all_series"], series: list[in
     return [index for index in series if ends[index] >= usual - grace]
 
 
-def subtotals_of(panel: Panel, rules: LedgerRules) -> Float[np.ndarray, "pairs 3"]:
+def subtotals_of(panel: Panel, rules: BottomLevelRules) -> Float[np.ndarray, "pairs 3"]:
     """Each series that is a sum of others, one of its parts, and the factor on their sum.
 
     The factor is 1, unless the sum also holds parts that the table does not list.

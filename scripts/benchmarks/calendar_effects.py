@@ -1,6 +1,6 @@
 """Simulated holidays and events, beside their true effects; and what looking for them costs where there are none.
 
-python scripts/benchmarks/occasions.py [countries] [events] [none] [--seeds 8]
+python scripts/benchmarks/calendar_effects.py [countries] [events] [none] [--seeds 8]
 """
 
 import argparse
@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from iigatorch import DataWarning, Forecaster
-from iigatorch.forecasting.data.occasions import Occasions
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.regressors import CalendarRegressors
 
 COUNTRIES = ("US", "DE-BY", "GB-ENG", "RO", "GR", "SA", "TR", "IL", "CN", "JP", "VN", "IN")
 # The periods in a year, and in the horizon.
@@ -73,9 +73,9 @@ def events(seeds: int) -> None:
         print(f"{frequency}: the lift of 100% is missed by {misses.mean():.1%}, at worst {misses.max():.1%}")
 
 
-class _WithoutOccasions(Forecaster):
+class _WithoutCalendarEffects(Forecaster):
     def fit_panel(self, panel: Panel, *others: Any) -> Forecaster:
-        return super().fit_panel(replace(panel, occasions=Occasions()), *others)
+        return super().fit_panel(replace(panel, regressors=CalendarRegressors()), *others)
 
 
 def _error(table: pd.DataFrame, future: np.ndarray, model: Forecaster, events: pd.DataFrame | None = None) -> float:
@@ -84,7 +84,7 @@ def _error(table: pd.DataFrame, future: np.ndarray, model: Forecaster, events: p
 
 
 def none(seeds: int) -> None:
-    """The absolute error with occasions, over that without looking for any. Every second table has six series."""
+    """The absolute error over that without looking for any calendar effect. Every second table has six series."""
     ratios: dict[str, list[float]] = {"the dates alone": [], "a country and events": []}
     for (frequency, (year, horizon)), seed in itertools.product(FREQUENCIES.items(), range(seeds)):
         random, count = np.random.default_rng(seed), 6 if seed % 2 and frequency != "D" else 1
@@ -98,7 +98,7 @@ def none(seeds: int) -> None:
         fairs = pd.DataFrame({"event": "fair", "from": dates, "to": dates + pd.Timedelta(days=4)})
 
         error = functools.partial(_error, table, values[:, -horizon:])
-        without = error(_WithoutOccasions(backtests=0))
+        without = error(_WithoutCalendarEffects(backtests=0))
         ratios["the dates alone"].append(error(Forecaster(backtests=0)) / without)
         named = Forecaster(holidays=COUNTRIES[seed % len(COUNTRIES)], backtests=0)
         ratios["a country and events"].append(error(named, fairs) / without)

@@ -1,6 +1,6 @@
 """Holidays, dates of the month, trading days, events and the approach of a promotion, as one table of columns.
 
-Each occasion is a set of days, and its column counts those that fall in each period.
+Each calendar regressor is a set of days, and its column counts those that fall in each period.
 """
 
 import functools
@@ -25,7 +25,7 @@ _STRIDE = 256
 
 
 @dataclass(frozen=True)
-class Occasion:
+class CalendarRegressor:
     kind: Kind
     name: str
     reach: int = 0
@@ -35,8 +35,8 @@ class Occasion:
 
 
 @dataclass(frozen=True, eq=False)
-class Occasions:
-    columns: tuple[Occasion, ...] = ()
+class CalendarRegressors:
+    columns: tuple[CalendarRegressor, ...] = ()
     first: float = 0.0
     """The ordinal of the table's first period."""
     holidays: tuple[Holidays, ...] = ()
@@ -45,7 +45,7 @@ class Occasions:
     """Empty unless they differ."""
     events: Events = field(default_factory=Events)
     promotions: tuple[int, ...] = ()
-    """The driver column of each occasion of that kind."""
+    """The driver column of each regressor of that kind."""
 
     def region_of(self, place: int | None) -> int:
         return int(self.regions[place]) if len(self.regions) and place is not None else 0
@@ -63,7 +63,7 @@ class Occasions:
 
     @functools.cached_property
     def by_name(self) -> dict[tuple[Kind, str], Int[np.ndarray, " own"]]:
-        """The columns of each occasion. That of its own days comes first."""
+        """The columns of each holiday, date or event. That of its own days comes first."""
         found = defaultdict(list)
         for place, column in enumerate(self.columns):
             found[column.kind, column.name].append(place)
@@ -124,10 +124,10 @@ class _Days:
 
 
 @functools.lru_cache(maxsize=32)
-def _of_a_region(occasions: Occasions, calendar: Calendar, region: int, periods: int) -> Table:
+def _of_a_region(regressors: CalendarRegressors, calendar: Calendar, region: int, periods: int) -> Table:
     """Zero for events and promotions, which are each series' own."""
-    holidays = occasions.holidays[region] if occasions.holidays else Holidays()
-    grid, found = _Days(calendar, occasions.first, periods), np.zeros((len(occasions.columns), periods))
+    holidays = regressors.holidays[region] if regressors.holidays else Holidays()
+    grid, found = _Days(calendar, regressors.first, periods), np.zeros((len(regressors.columns), periods))
     is_off, is_worked = np.isin(grid.days, holidays.days_off), holidays.are_worked(grid.days)
     is_taken = is_off & calendar.has_days
     trading = {
@@ -136,7 +136,7 @@ def _of_a_region(occasions: Occasions, calendar: Calendar, region: int, periods:
         "weekend days": np.isin(weekday_of(grid.days), holidays.weekend),
         "days": np.ones_like(is_off),
     }
-    for values, column in zip(found, occasions.columns, strict=True):
+    for values, column in zip(found, regressors.columns, strict=True):
         if column.kind == "trading days":
             values[:] = np.log(grid.counts(trading[column.name]).clip(min=0.5) / column.unit)
         elif column.kind == "date":

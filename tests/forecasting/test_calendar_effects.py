@@ -16,7 +16,7 @@ from iigatorch import Forecaster, InputError, load
 from iigatorch.core.devices import CPU
 from iigatorch.core.monitor import UNWATCHED
 from iigatorch.forecasting.adjust.lifts.selection import Prior, selected
-from iigatorch.forecasting.data.folds import Folds, occasions_of
+from iigatorch.forecasting.data.folds import Folds, regressors_of
 from iigatorch.forecasting.data.from_table import make_panel
 from iigatorch.forecasting.fit.adjusting import with_lifts
 from iigatorch.forecasting.fit.plan import Plan
@@ -54,7 +54,7 @@ def factors_of(folds):
     windows = folds.real.windows()
     found = np.ones(windows.target.shape)
     for row in np.flatnonzero(windows.lifts):
-        found[row] = np.exp(windows.lifts[row].sizes @ occasions_of(windows, row, windows.lifts[row].columns))
+        found[row] = np.exp(windows.lifts[row].sizes @ regressors_of(windows, row, windows.lifts[row].columns))
     return found
 
 
@@ -90,7 +90,7 @@ def test_a_peak_on_any_date_of_the_month_or_quarter_is_found_whole(rule):
 
 @pytest.mark.parametrize("frequency", ["D", "W-MON", "MS"])
 @pytest.mark.parametrize("seed", range(4))
-def test_noise_with_spikes_has_no_occasions(frequency, seed):
+def test_noise_with_spikes_has_no_regressors(frequency, seed):
     times, random = (
         pd.date_range("2020-01-06", periods=60 if frequency == "MS" else 200, freq=frequency),
         np.random.default_rng(seed),
@@ -202,7 +202,7 @@ def test_before_and_after_are_whole_periods_whichever_day_names_the_event(freque
 def test_a_name_that_is_a_code_too_is_a_column_only_if_it_holds_codes():
     def rest_day(cells):
         table = pd.DataFrame({"t": WEEKS, "y": noise(130), "id": cells})
-        return make_panel(table, Request("y", "t"), ForecastSettings(holidays="ID")).occasions.holidays[0].rest_day
+        return make_panel(table, Request("y", "t"), ForecastSettings(holidays="ID")).regressors.holidays[0].rest_day
 
     assert (rest_day("SA"), rest_day("A-17")) == (4, 6)
 

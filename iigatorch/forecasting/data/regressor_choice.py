@@ -1,4 +1,4 @@
-"""Which occasions a table could have. Whether each has an effect is for the evidence to say."""
+"""Which calendar regressors a table could have. Whether each has an effect is for the evidence to say."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,8 +8,8 @@ import pandas as pd
 
 from iigatorch.core.errors import quoted, warn
 from iigatorch.core.limits import MAX_HORIZON
-from iigatorch.forecasting.data.occasions import Kind, Occasion, Occasions
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.regressors import CalendarRegressor, CalendarRegressors, Kind
 from iigatorch.series.events import EVERY_SERIES, Events
 from iigatorch.series.holidays import Holidays, note_regions
 
@@ -29,7 +29,7 @@ _WEEK, _SHORTEST_MONTH, _SHORTEST_YEAR = 7, 28, 364
 _LAST_HOLIDAY_YEAR = 2100
 
 
-def occasions_for(panel: Panel, codes: Sequence[str | None], events: Events) -> Occasions:
+def regressors_for(panel: Panel, codes: Sequence[str | None], events: Events) -> CalendarRegressors:
     """`codes` name each series' holidays."""
     calendar = panel.calendar
     first = panel.first_ordinal
@@ -42,10 +42,10 @@ def occasions_for(panel: Panel, codes: Sequence[str | None], events: Events) -> 
         *_of_holidays(holidays, length),
         *(_of_dates(length, bool(holidays)) if calendar.unit != "number" else ()),
         *_of_events(events, int((stops - firsts).min()), calendar.unit == "number"),
-        *(Occasion("promotion", panel.encoding.column_names[column], -1) for column in promotions),
+        *(CalendarRegressor("promotion", panel.encoding.column_names[column], -1) for column in promotions),
     ]
     _warn_of_new_events(panel, events)
-    found = Occasions(tuple(columns), first, holidays, regions, events, promotions)
+    found = CalendarRegressors(tuple(columns), first, holidays, regions, events, promotions)
     # Trading days count against their usual number.
     chosen = np.flatnonzero(found.kinds == "trading days")
     for place, logs in zip(chosen, found.table(calendar, 0, first, np.empty((len(ordinals), 0)), chosen), strict=True):
@@ -75,11 +75,11 @@ def _holidays(
     return found, distinct.get_indexer(named)[: len(named) * (len(found) > 1)]
 
 
-def _of_holidays(regions: Sequence[Holidays], length: int) -> Iterator[Occasion]:
+def _of_holidays(regions: Sequence[Holidays], length: int) -> Iterator[CalendarRegressor]:
     """In months the season holds the fixed feasts. In days and weeks it holds their slow approach."""
     if regions and length == 1:
-        yield Occasion("own weekday", "day off")
-        yield from (Occasion("day off", "day off", reach) for reach in (0, -1, 1, -2, 2))
+        yield CalendarRegressor("own weekday", "day off")
+        yield from (CalendarRegressor("day off", "day off", reach) for reach in (0, -1, 1, -2, 2))
     names = {name: own for own in regions for name in (own.feasts if length < _SHORTEST_MONTH else own.moving_feasts)}
     leading = {name for own in regions for name in own.leading_feasts}
     for name, own in names.items():
@@ -88,15 +88,15 @@ def _of_holidays(regions: Sequence[Holidays], length: int) -> Iterator[Occasion]
         yield from _windows("holiday", name, duration, length, _REACHES if name in leading else ())
 
 
-def _of_dates(length: int, has_holidays: bool) -> Iterator[Occasion]:
+def _of_dates(length: int, has_holidays: bool) -> Iterator[CalendarRegressor]:
     if length < _SHORTEST_MONTH:
-        yield from (Occasion("date", name) for name in _DATES)
+        yield from (CalendarRegressor("date", name) for name in _DATES)
     if _WEEK <= length < _SHORTEST_YEAR and (has_holidays or length >= _SHORTEST_MONTH):
         others = ("weekend days", "days") if length >= _SHORTEST_MONTH else ()
-        yield from (Occasion("trading days", name) for name in ("working days", "opening days", *others))
+        yield from (CalendarRegressor("trading days", name) for name in ("working days", "opening days", *others))
 
 
-def _of_events(events: Events, length: int, is_undated: bool) -> Iterator[Occasion]:
+def _of_events(events: Events, length: int, is_undated: bool) -> Iterator[CalendarRegressor]:
     """Their windows are whole periods, since a planner may well name a week by one of its days."""
     reaches = [] if is_undated else [reach for reach in _REACHES if reach % length == 0]
     for kind, name in enumerate(events.names):
@@ -105,11 +105,13 @@ def _of_events(events: Events, length: int, is_undated: bool) -> Iterator[Occasi
             yield from _windows("event", name, duration, length, reaches)
 
 
-def _windows(kind: Kind, name: str, duration: float, length: int, reaches: Sequence[int]) -> Iterator[Occasion]:
+def _windows(
+    kind: Kind, name: str, duration: float, length: int, reaches: Sequence[int]
+) -> Iterator[CalendarRegressor]:
     """Its own days, a period's length on either side, and those of the reaches that periods so long can show."""
-    yield Occasion(kind, name, 0, min(duration, length))
+    yield CalendarRegressor(kind, name, 0, min(duration, length))
     for reach in sorted({length, *(reach for reach in reaches if reach > length / 3)}):
-        yield from (Occasion(kind, name, side * reach, min(reach, length)) for side in (-1, 1))
+        yield from (CalendarRegressor(kind, name, side * reach, min(reach, length)) for side in (-1, 1))
 
 
 def _warn_of_new_events(panel: Panel, events: Events) -> None:

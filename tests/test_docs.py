@@ -39,6 +39,12 @@ def _users_files(monkeypatch):
     table[30:].drop(columns="sales").assign(price=7.5).to_csv("dearer.csv", index=False)
     orders = pd.read_csv(CASES / "transactions.csv")
     orders.assign(order=orders.index + 1001, product=["Alder", "Birch"] * 1000).to_csv("orders.csv", index=False)
+    months = [f"{2022 + index // 12}-{index % 12 + 1:02}" for index in range(36)]
+    items = pd.DataFrame(
+        {"month": months, **{name: table["sales"] * len(name) + ord(name[0]) for name in ("hose", "rake", "salt")}}
+    )
+    items.melt("month", var_name="item", value_name="units").to_csv("catalogue.csv", index=False)
+    Path("items.csv").write_text(code_blocks(ROOT / "docs" / "items.md", "csv")[0])
     page = ROOT / "docs" / "adding-an-algorithm.md"
     Path("hill_climbing.py").write_text(code_blocks(page, "python")[0], encoding="utf-8")
     Path("my_conf/optimizer").mkdir(parents=True)

@@ -15,6 +15,7 @@ from iigatorch.core.settings import SettingError, setting
 from iigatorch.features.lags import lacking_lags
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.series.drivers import is_identifier
+from iigatorch.series.item_table import DATES
 from iigatorch.series.request import Frequency, Gaps, Request
 from iigatorch.series.time_columns import TimeColumns
 from iigatorch.series.where import matching
@@ -88,6 +89,15 @@ class DataSource(ReadOptions):
         None,
         "For `forecast`: a file of campaigns, fairs and closures, past and planned, with `event`, `from` and `to`.",
     )
+    items: str | None = setting(
+        None,
+        "For `forecast`: a file about the series, with any of `launch`, `end`, `replaces`, `like` and attributes.",
+    )
+    groups: str | tuple[str, ...] | None = setting(
+        None,
+        "For `forecast`: series columns or attributes, whose groups are learnt within and totalled. null is the series "
+        "columns that hold several series.",
+    )
     test: float | tuple[str | int | float, ...] | None = setting(
         None,
         "Test rows: a share, or a list of times, or without times of row numbers. null is 0.2, or cross-validation for "
@@ -118,7 +128,8 @@ class DataSource(ReadOptions):
 
     @property
     def inputs(self) -> list[str]:
-        return [str(file) for file in listed([*as_names(self.path), *as_names(self.future), *as_names(self.events)])]
+        paths = (self.path, self.future, self.events, self.items)
+        return [str(file) for file in listed([path for own in paths for path in as_names(own)])]
 
     def tried(self, read: Callable[["DataSource"], T]) -> T:
         """The result of `read`. Its errors and warnings suggest only settings with which it succeeds."""
@@ -171,11 +182,19 @@ class DataSource(ReadOptions):
         """For a forecast."""
         if self.lags:
             raise InputError("data.lags is for `train` and `compare`. A forecast always uses the target's own past.")
-        sheet = open_table(self.paths, self, as_names(self.series))
-        if self.events is None:
-            return sheet, self._request(sheet)
-        events = open_table([self.events], ReadOptions(day_first=self.day_first), as_names(self.series))
-        return sheet, replace(self._request(sheet), events=events.frame(events.names))
+        sheet = open_table(self.paths, self, [*as_names(self.series), *as_names(self.groups)])
+        request, options = replace(self._request(sheet), groups=self.groups), ReadOptions(day_first=self.day_first)
+        if self.events is not None:
+            events = open_table([self.events], options, as_names(self.series))
+            request = replace(request, events=events.frame(events.names))
+        if self.items is not None:
+            items = open_table([self.items], options)
+            # Codes keep their leading zeros, and attributes stay as they are written.
+            texts = tuple(name for name in items.names if name not in named_among(DATES, items.names))
+            request = replace(
+                request, items=replace(items, options=replace(options, categories=texts)).frame(items.names)
+            )
+        return sheet, request
 
     def read(self) -> Table:
         """For a model of rows."""
@@ -208,10 +227,9 @@ class DataSource(ReadOptions):
 
     def refuse_bounds(self) -> None:
         """Where they would be ignored."""
-        if any(value is not None for value in (self.count, self.available, self.since, self.until, self.events)):
-            raise InputError(
-                "data.count, data.available, data.since, data.until and data.events are for `iigatorch forecast`."
-            )
+        keys = ("count", "available", "since", "until", "events", "items", "groups")
+        if given := [f"data.{key}" for key in keys if getattr(self, key) is not None]:
+            raise InputError(f"{listing(given)} {'are' if given[1:] else 'is'} for `iigatorch forecast`.")
 
     def read_for(
         self, required: Sequence[str], optional: Sequence[str], text: Sequence[str], targets: Sequence[str]

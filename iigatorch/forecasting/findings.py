@@ -11,12 +11,15 @@ from iigatorch.core.formats import Amounts, counted
 from iigatorch.forecasting.adjust.residual import robust_residual
 from iigatorch.forecasting.data.anomalies import Shift
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.replacements import warn_of_replacements
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.series.times import labels
 
 _MOST_NAMED = 6
 # Of the table's usual period.
 _LEAST_SHARE = 0.05
+# Items younger than this, in years, are named if they have this share of the latest sales.
+_YOUNG_YEARS, _MUCH_OF_THE_TABLE = 0.5, 0.15
 # As 100·month + day. One of them must stand out by so many deviations, in a history of so many days.
 _COMMON_HOLIDAYS, _HOLIDAY_DEVIATIONS, _FEWEST_DAYS = (101, 501, 704, 815, 1001, 1225, 1226), 3.5, 28
 Shifts = list[tuple[int, Shift]]
@@ -24,7 +27,8 @@ Shifts = list[tuple[int, Shift]]
 
 
 def notable_shifts(state: ForecastState) -> Shifts:
-    return [(index, shift) for index, shift in state.anomalies.all_shifts() if shift.is_notable]
+    firsts = state.panel.reported_from
+    return [(i, shift) for i, shift in state.anomalies.all_shifts() if shift.is_notable and shift.start >= firsts[i]]
 
 
 def shifts_table(state: ForecastState) -> pd.DataFrame:
@@ -53,6 +57,8 @@ def warn_of_findings(state: ForecastState) -> None:
         _warn_of_endings(state, doubtful)
     if steps := [(index, shift) for index, shift in others if shift.is_settled]:
         note(f"The level made a step, and the forecast goes on from there: {_described(panel, steps)}.")
+    warn_of_replacements(state)
+    _warn_of_young_items(state)
     _note_collapses(state)
     _warn_of_outliers(state)
     _note_holidays(panel)
@@ -67,8 +73,24 @@ def warn_of_findings(state: ForecastState) -> None:
         note(f"Part of the year never has a sale{where}, so it is forecast at zero.")
 
 
+def _warn_of_young_items(state: ForecastState) -> None:
+    """If their latest sales are much of the table's, their unknown future is much of its total."""
+    panel = state.panel
+    year = panel.calendar.periods_per_year(state.model.season_length)
+    young = np.flatnonzero(panel.lengths < min(_YOUNG_YEARS * year, panel.lengths.max() / 2))
+    if not len(young) or panel.is_rate:
+        return
+    lately = max(1, round(year / 12))
+    latest = np.array([np.nansum(np.abs(series.target[-lately:])) for series in panel])
+    if (share := latest[young].sum() / (latest.sum() or 1)) > _MUCH_OF_THE_TABLE:
+        names = quoted((panel.labels[index] for index in young[np.argsort(-latest[young], kind="stable")]), _MOST_NAMED)
+        text = f"{share:.0%} of the latest sales are of items that are too new to show where they will level off"
+        warn(Doubt(f'{text}: {names}. To say what each should sell like, give data.items a column "like".', share))
+
+
 def _note_collapses(state: ForecastState) -> None:
-    panel, (owners, obsolete) = state.panel, state.anomalies.collapses.T.astype(int)
+    panel, collapses = state.panel, state.anomalies.collapses.astype(int)
+    owners, obsolete = collapses[collapses[:, 1] > panel.reported_from[collapses[:, 0]]].T
     if len(owners):
         times = labels(panel.times(owners, obsolete - panel.lengths[owners]))
         names = [f'"{panel.labels[i]}" ' if panel.series_names else "" for i in owners]
@@ -92,16 +114,16 @@ def _warn_of_endings(state: ForecastState, shifts: Shifts) -> None:
     if by_start[first] < _LEAST_SHARE * panel.size:
         note(message)
         return
-    until = until_setting(panel, first - panel.calendar.step)
-    warn(Doubt(f"{message} If the last periods are incomplete, set {until}.", by_start[first] / panel.size))
+    until = until_value(panel, first - panel.calendar.step)
+    warn(Doubt(f"{message} If the last periods are incomplete, set data.until={until}.", by_start[first] / panel.size))
 
 
-def until_setting(panel: Panel, ordinal: float) -> str:
-    """For a history that ends in this period, as it can be typed in any shell."""
+def until_value(panel: Panel, ordinal: float) -> str:
+    """Of data.until, for a history that ends in this period, as it can be typed in any shell."""
     (time,) = labels(panel.calendar.times(np.array([ordinal])))
     # A date alone would stand for the whole day.
     time += " 00:00" * (panel.calendar.unit == "second" and ":" not in time)
-    return f"data.until={time[:19].replace(' ', 'T')}"
+    return time[:19].replace(" ", "T")
 
 
 def _described(panel: Panel, shifts: Shifts) -> str:

@@ -1,8 +1,12 @@
 """Forecasts of one or many series, with ranges, backtests and the drivers' effects."""
 
 import inspect
-from collections.abc import Hashable, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from copy import copy
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,7 +30,6 @@ from iigatorch.forecasting.models.base import Context, Training
 from iigatorch.forecasting.models.choice import choose_model
 from iigatorch.forecasting.predict.backtests import backtest_table
 from iigatorch.forecasting.predict.distribution import by_batch
-from iigatorch.forecasting.predict.growth import GrowthCheck
 from iigatorch.forecasting.predict.lifts import LiftTable
 from iigatorch.forecasting.predict.models import models_table
 from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
@@ -34,7 +37,7 @@ from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.schema import FORECASTER
 from iigatorch.forecasting.settings import ForecastSettings, checked_horizon
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.forecasting.totals.last_periods import EndCheck
+from iigatorch.forecasting.totals.last_periods import EndCheck, Total, total_of
 from iigatorch.forecasting.totals.spans import Period, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
 from iigatorch.persistence.schema import Schema
@@ -48,6 +51,8 @@ from iigatorch.tables.frames import as_frame
 OURS = "iigatorch"
 # A limit of this many times the largest percentage in the history is taken to be in percent itself.
 _PERCENT_IF_ABOVE = 10
+# Advice is tried by a second fit, for a table of up to so many cells, and histories of so many values in all.
+_MOST_KEPT, _MOST_TRIED = 2_000_000, 20_000
 
 
 class Forecaster(Storable):
@@ -75,6 +80,7 @@ class Forecaster(Storable):
         self.random_state = seed_from(random_state)
         self.device = choose_device(device)
         self._state: ForecastState | None = None
+        self._trial: tuple[Callable[[str], Panel], int | None] | None = None
         # A wrong name is reported here, and not only at `fit`.
         self._search()
 
@@ -97,6 +103,8 @@ class Forecaster(Storable):
         since: Hashable | None = None,
         until: Hashable | None = None,
         events: pd.DataFrame | None = None,
+        items: pd.DataFrame | None = None,
+        groups: Hashable | Sequence[Hashable] | None = None,
         horizon: int | None = None,
         ray_address: str | None = None,
     ) -> "Forecaster":
@@ -112,6 +120,8 @@ class Forecaster(Storable):
             available: A column that is 0 where the item could not be sold. Such periods are unknown.
             since, until: The first and last period to use, such as "2023-11".
             events: Campaigns, fairs and closures, past and planned: `event`, `from`, `to` and any series columns.
+            items: A row for each item: series columns, and any of `launch`, `end`, `replaces`, `like` and attributes.
+            groups: Series columns or attributes to learn within. By default the series columns with several series.
             horizon: How far the backtests look ahead, and `predict` by default.
             ray_address: "local" or a cluster's address, to fit batches of series as Ray tasks.
         """
@@ -120,16 +130,37 @@ class Forecaster(Storable):
         frequency, gaps = checked("frequency", frequency, Frequency | None), checked("gaps", gaps, Gaps | None)
         rows: dict[str, Any] = {"count": count, "available": available, "since": since, "until": until}
         rows["events"] = None if events is None else as_frame("events", events)
+        rows |= {"items": None if items is None else as_frame("items", items), "groups": groups}
         request = Request(target, time, series, drivers, frequency, gaps, **rows)
-        panel = make_panel(as_frame("table", table), request, self.settings)
-        return self.fit_panel(panel, horizon, ray_address, UNWATCHED)
+        table = as_frame("table", table)
+        panel = make_panel(table, request, self.settings)
+        read_until = partial(_panel_until, table.copy(), request, self.settings) if table.size <= _MOST_KEPT else None
+        return self.fit_panel(panel, horizon, ray_address, UNWATCHED, read_until)
 
     @limited_threads()
-    def fit_panel(self, panel: Panel, horizon: int | None, ray_address: str | None, monitor: Monitor) -> "Forecaster":
-        """The second half of `fit`, for the commands."""
+    def fit_panel(
+        self,
+        panel: Panel,
+        horizon: int | None,
+        ray_address: str | None,
+        monitor: Monitor,
+        read_until: Callable[[str], Panel] | None = None,
+    ) -> "Forecaster":
+        """The second half of `fit`, for the commands. `read_until` reads the table again with that data.until."""
+        self._trial = (read_until, horizon) if read_until and len(panel.values) <= _MOST_TRIED else None
         self._state = self._fitted(panel, checked_horizon(horizon), self._changed_settings(), ray_address, monitor)
         warn_of_findings(self._state)
         return self
+
+    def total_until(self, future: pd.DataFrame | None, horizon: int | None, until: str) -> Total | None:
+        """What a new fit with that data.until gives, for a warning that advises it. None for a large or saved model."""
+        if self._trial is None:
+            return None
+        read_until, fitted_horizon = self._trial
+        with warnings.catch_warnings(action="ignore"), suppress(InputError):
+            state = copy(self).fit_panel(read_until(until), fitted_horizon, None, UNWATCHED).state_
+            return total_of(state, state.bottom_level(future, horizon), self.device)
+        return None
 
     def _fitted(
         self, panel: Panel, horizon: int | None, changed: set[str], ray_address: str | None, monitor: Monitor
@@ -139,10 +170,10 @@ class Forecaster(Storable):
         horizon = horizon or int(np.diff(panel.extents)[:, 1].max()) or _usual_horizon(model.season_length)
         plan = Plan(model, Context(Rules(), self.device), training, horizon, panel.can_be_unknown)
 
-        def fit_total(total: Panel) -> ForecastState:
-            return self._fitted(total, horizon, set(), None, UNWATCHED)
+        def fit_sums(sums: Panel) -> ForecastState:
+            return self._fitted(sums, horizon, set(), None, UNWATCHED)
 
-        return fit_panel(panel, plan, self.optimizer, fit_total, ray_address, monitor)
+        return fit_panel(panel, plan, self.optimizer, fit_sums, ray_address, monitor)
 
     def predict(
         self, future: pd.DataFrame | None = None, levels: Sequence[float] = (80, 95), *, horizon: int | None = None
@@ -167,24 +198,22 @@ class Forecaster(Storable):
 
         Args:
             future, levels, horizon: As for `predict`.
-            by: The series columns to keep apart. By default all series are summed.
+            by: The series columns or attributes to keep apart. By default all series are summed.
             period: "each", or "month", "quarter" or "year", whose `known` past is included. By default the horizon.
         """
         state, period = self.state_, checked("period", period, Period | None)
         if by is not None and as_names(by) and not state.panel.series_names:
             raise InputError("by names series columns, and this model has a single series.")
-        names = (str(find_column(name, state.panel.series_names, "The series key")) for name in as_names(by))
+        known = [*state.panel.series_names, *state.panel.items.attributes]
+        names = (str(find_column(name, known, "The series key")) for name in as_names(by))
         kept, plan = tuple(dict.fromkeys(names)), None if future is None else as_frame("future", future)
         bottom = state.bottom_level(plan, checked_horizon(horizon))
         grouping, end = Grouping(kept, spans_of(bottom, period)), EndCheck(state, bottom)
-        growth = GrowthCheck(state.panel)
-        takers = [end.take, growth.take]
-        (table,) = total_tables(state, bottom, [grouping], checked_levels(levels), self.device, also=takers)
-        growth.warn()
-        if "complete" in table and len(partial := table[period][~table["complete"]].unique()):
-            warn(f"The history and the horizon cover only a part of {listing(partial)}, and so does the total.")
+        (table,) = total_tables(state, bottom, [grouping], checked_levels(levels), self.device, also=[end.take])
+        if "complete" in table and len(parts := table[period][~table["complete"]].unique()):
+            warn(f"The history and the horizon cover only a part of {listing(parts)}, and so does the total.")
         if sway := end.sway(self.device):
-            warn(sway.described(bottom))
+            warn(sway.described(bottom, partial(self.total_until, plan, horizon)))
         return table.reset_index(drop=True)
 
     def backtest(self, drivers_known: bool = True) -> pd.DataFrame:
@@ -302,6 +331,10 @@ def _with_settings_named(initialiser: Any) -> inspect.Signature:
 
 
 Forecaster.__init__.__signature__ = _with_settings_named(Forecaster.__init__)  # type: ignore[attr-defined]
+
+
+def _panel_until(table: pd.DataFrame, request: Request, settings: ForecastSettings, until: str) -> Panel:
+    return make_panel(table, replace(request, until=until), settings)
 
 
 def _with_limits_in_units(settings: ForecastSettings, panel: Panel) -> ForecastSettings:

@@ -40,7 +40,9 @@ class RangeRules:
     new_product_periods: int = 12
     """The relative deviation that a history of no length adds, and the length at which that has gone."""
     most_growth: float | None = 4.0
-    """A forecast in logs stays within this many times the history's highest value, unless growth was steady."""
+    """A forecast stays within this many times the highest value that was sold, unless growth was steady."""
+    least_growth: float = 1.5
+    """A young item may always reach this many times its highest value, however little its peers sell."""
     least_size: float = 0.5
     """A deviation that is relative to the forecast takes it to be at least this share of the history's mean."""
     count_share: float | None = SPARSE_SHARE
@@ -96,7 +98,7 @@ class TotalRules:
     """With a larger share of unknown values, the year before is not given."""
     combined_width: float = 0.9
     """Two forecasts whose errors correlate by a half, weighted three to one, have this share of their deviation."""
-    least_width: float = 0.75
+    least_width: float = 1.0
     """The direct forecast cannot know of one series' doubt, so it leaves this share of the widest series' range."""
 
 

@@ -8,15 +8,17 @@ import numpy as np
 from iigatorch.features.schema import ENCODING
 from iigatorch.forecasting.data.anomalies import AllAnomalies
 from iigatorch.forecasting.data.date_columns import DATE_COLUMNS
+from iigatorch.forecasting.data.items import Items
 from iigatorch.forecasting.data.lifts import AllLifts
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.profiles import AllProfiles
 from iigatorch.forecasting.data.regressors import CalendarRegressors
 from iigatorch.forecasting.data.siblings import Pool, Pooling
 from iigatorch.forecasting.models.choice import MODELS
 from iigatorch.forecasting.models.pooled.model import Layout, PooledNetwork
 from iigatorch.forecasting.rules import BottomLevelRules, RangeRules, Rules, TotalRules
 from iigatorch.forecasting.settings import ForecastSettings
-from iigatorch.forecasting.state import BacktestResults, ForecastState, Reconciliation, SeriesFits
+from iigatorch.forecasting.state import BacktestResults, Factors, ForecastState, Reconciliation, SeriesFits
 from iigatorch.persistence.schema import (
     FLAG,
     NUMBER,
@@ -54,7 +56,23 @@ _POOLING = Record(
 _LIFTS = Record(
     AllLifts, owners=Array("rows"), columns=Array("rows"), sizes=Array("rows 2"), constants=Array("series 10")
 )
+_PROFILES = Record(
+    AllProfiles,
+    owners=Array("profiles"),
+    seasons=Array("profiles slots"),
+    ramps=Array("profiles slots"),
+    constants=Array("profiles 8"),
+)
+_FACTORS = {"first": NUMBER, "factors": Array("series periods")}
 _REGRESSORS = Record.of(CalendarRegressors, holidays=ListOf(HOLIDAYS), regions=Array("series"), events=EVENTS)
+_ITEMS = Record(
+    Items,
+    attributes=ByName(ListOf(TEXT)),
+    levels=ListOf(ListOf(TEXT)),
+    lives=Array("series 2"),
+    loans=Array("loans 6"),
+    handovers=Array("pairs 2"),
+)
 
 
 class _PanelRecord(Record):
@@ -89,6 +107,7 @@ _PANEL = _PanelRecord(
     closed=Nullable(Array("series week")),
     failures=ByName(TEXT),
     fiscal_start=Field(WHOLE, absent=1),
+    items=Field(_ITEMS, absent=Items()),
 )
 _BACKTESTS = Record(
     BacktestResults,
@@ -116,16 +135,16 @@ _ANOMALIES = Record(
 _RULES = Record.of(
     Rules,
     ledger=Field(Record.of(BottomLevelRules), attribute="bottom"),
-    ranges=Record.of(RangeRules, most_growth=Field(Nullable(NUMBER), absent=None)),
+    ranges=Record.of(
+        RangeRules, most_growth=Field(Nullable(NUMBER), absent=None), least_growth=Field(NUMBER, absent=1.0)
+    ),
     totals=Record.of(TotalRules, least_width=Field(NUMBER, absent=0.0)),
 )
 
 
 def _with_model(name: str) -> Record:
     kind = MODELS[name]
-    reconciliation = Record(
-        Reconciliation, total=FORECASTER, series=Array("summed"), first=NUMBER, factors=Array("series periods")
-    )
+    reconciliation = Record(Reconciliation, total=FORECASTER, series=Array("summed"), **_FACTORS)
     return Record(
         ForecastState,
         settings=ConfigKeys(ForecastSettings),
@@ -147,7 +166,9 @@ def _with_model(name: str) -> Record:
         pooling=Nullable(_POOLING),
         network=Nullable(_NETWORK),
         lifts=Nullable(_LIFTS),
+        profiles=Field(Nullable(_PROFILES), absent=None),
         subtotals=Nullable(Array("pairs 3")),
+        level_factors=Field(ByName(Record(Factors, **_FACTORS)), absent={}),
         reconciliation=Nullable(reconciliation),
         weights=ByName(Array("cases")),
         mase=ByName(Array("cases")),

@@ -12,12 +12,13 @@ from jaxtyping import Bool, Float, Int
 
 from iigatorch.core.errors import warn
 from iigatorch.forecasting.combine.forecast import Fitted
-from iigatorch.forecasting.combine.weights import Weights
+from iigatorch.forecasting.combine.weights import TOTAL, Weights
 from iigatorch.forecasting.data.anomalies import AllAnomalies, Shift
 from iigatorch.forecasting.data.bottom_level import BottomLevel, subtotals_of
 from iigatorch.forecasting.data.folds import Folds
 from iigatorch.forecasting.data.lifts import AllLifts, Lifts
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.profiles import AllProfiles
 from iigatorch.forecasting.data.siblings import Pooling
 from iigatorch.forecasting.data.windows import Rows
 from iigatorch.forecasting.models.base import Context, Model
@@ -61,13 +62,12 @@ class SeriesFits:
 
 
 @dataclass(frozen=True)
-class Reconciliation:
-    total: "ForecastState"
-    """Of the sum of the series."""
-    series: Int[np.ndarray, " summed"]
+class Factors:
+    """How far the direct forecasts of one level would move the series."""
+
     first: float
     factors: Float[np.ndarray, "series periods"]
-    """On each series' forecast if the total had all the weight, from the period with that ordinal on."""
+    """On each series' forecast if that level had all the weight, from the period with that ordinal on."""
 
     def factors_for(self, panel: Panel, series: list[int], horizon: int) -> Float[np.ndarray, "some horizon"]:
         """Past the last of them, their mean."""
@@ -75,6 +75,14 @@ class Reconciliation:
         factors = self.factors[series].astype(float)
         factors = np.column_stack([factors, factors.mean(axis=1)])
         return np.take_along_axis(factors, periods.clip(0, factors.shape[1] - 1), axis=1)
+
+
+@dataclass(frozen=True)
+class Reconciliation(Factors):
+    """With the total, whose own ranges count too."""
+
+    total: "ForecastState"
+    series: Int[np.ndarray, " summed"]
 
 
 @dataclass(frozen=True)
@@ -91,12 +99,20 @@ class ForecastState:
     pooling: Pooling | None
     network: PooledNetwork | None
     lifts: AllLifts | None
+    profiles: AllProfiles | None
     subtotals: Float[np.ndarray, "pairs 3"] | None
     """See `subtotals_of`. None for a file that does not hold them, whose forecasts are not made to add up."""
+    level_factors: dict[str, Factors]
+    """By the name under which each level has its weight."""
     reconciliation: Reconciliation | None
     weights: Weights
     mase: dict[str, Float[np.ndarray, " cases"]]
     """Of each model's own backtests. Older files have none."""
+
+    @property
+    def factors(self) -> dict[str, Factors]:
+        """Of all that were reconciled with, in order."""
+        return self.level_factors | ({TOTAL: self.reconciliation} if self.reconciliation else {})
 
     def context(self, device: torch.device, query: Query = USUAL) -> Context:
         return Context(self.rules, device, query)
@@ -130,6 +146,7 @@ class ForecastState:
         folds = Folds.of(self.panel, series)
         for row, index in enumerate(series.tolist()):
             folds.lifts[row] = self.lifts_of(index)
+            folds.profiles[row] = self.profiles and self.profiles[index]
             folds.anomalies[row] = self.anomalies[index]
             folds.siblings[row] = self.pooling and self.pooling.of_series(index, slice(*self.panel.extents[index, :2]))
         own = mapped(self.fits.state, lambda tensor: tensor[series].to(device))
@@ -148,10 +165,11 @@ class ForecastState:
         rows = self.anomalies.outliers
         shifted = np.unique(self.anomalies.shifts[:, 0]).astype(int)
         own = AllAnomalies.of(
-            [self.anomalies[index].discounted(self.panel[index].target) for index in shifted]
+            [self.anomalies[index].discounted(self.panel.modelled(index).target) for index in shifted]
         ).outliers
         own[:, 0] = shifted[own[:, 0].astype(int)]
         rows = np.concatenate([rows[~np.isin(rows[:, 0], shifted)], own])
+        rows = rows[rows[:, 1] >= self.panel.reported_from[rows[:, 0].astype(int)]]
         return rows[np.argsort(rows[:, 0], kind="stable")]
 
     @cached_property

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,8 @@ class Plan:
     """So many of the first periods have a total a year earlier. Values are NaN where a series has none."""
     is_rate: bool
     number_format: str
+    outline: Sequence[int] = ()
+    """The key columns whose groups get subtotals, the outermost first."""
 
 
 def add_summary(book: Any, summary: Summary, chart: Any) -> None:
@@ -84,13 +86,56 @@ def add_summary(book: Any, summary: Summary, chart: Any) -> None:
     page.activate()
 
 
+class _Line(NamedTuple):
+    """Of the plan."""
+
+    labels: Sequence[object]
+    series: slice
+    """Those that it sums, in the plan's order."""
+    below: int
+    """The lines that belong to it. 0 for a single series."""
+    depth: int
+
+
+def _lines(keys: pd.DataFrame, outline: Sequence[int], first: int = 0, depth: int = 1) -> list[_Line]:
+    """Each group's subtotal, and then its members. The keys are sorted."""
+    if len(outline) < depth:
+        rows = enumerate(keys.itertuples(index=False), first)
+        return [_Line(key, slice(place, place + 1), 0, depth) for place, key in rows]
+    found = []
+    for _, members in keys.groupby(keys.iloc[:, outline[depth - 1]].astype(str).to_numpy(), sort=False):
+        inner = _lines(members, outline, first, depth + 1)
+        labels = [
+            (cell if cell != "" else "(none)") if place in outline[:depth] else ""
+            for place, cell in enumerate(members.iloc[0])
+        ]
+        labels[labels.index("")] = "All"
+        found += [_Line(labels, slice(first, first + len(members)), len(inner), depth), *inner]
+        first += len(members)
+    return found
+
+
+def _sorted(plan: Plan) -> Plan:
+    """By its groups, and then by name. Numbers go by their size."""
+    if not plan.outline:
+        return plan
+    columns = dict.fromkeys([*plan.outline, *range(plan.keys.shape[1])])
+    keys = [
+        [(isinstance(cell, str), cell) for cell in key] for key in plan.keys.iloc[:, list(columns)].to_numpy(object)
+    ]
+    order = sorted(range(len(keys)), key=keys.__getitem__)
+    return replace(plan, keys=plan.keys.iloc[order], forecasts=plan.forecasts[order], earlier=plan.earlier[order])
+
+
 def add_plan(book: Any, plan: Plan) -> None:
     """Names, then three formulas, then the forecasts, and after a gap last year's values. Rows are written in order."""
     from xlsxwriter.utility import xl_range, xl_rowcol_to_cell
 
+    plan = _sorted(plan)
     page, (series, periods), names = book.add_worksheet(PLAN), plan.forecasts.shape, plan.keys.shape[1]
-    first, function = names + 3, "AVERAGE" if plan.is_rate else "SUM"
-    before, rows = first + periods + 1, range(_TOTALS + 1, _TOTALS + 1 + series)
+    lines = _lines(plan.keys, plan.outline)
+    lines.insert(0, _Line(["All", *[""] * (names - 1)], slice(series), len(lines), 0))
+    first, before = names + 3, names + 4 + periods
     plain, grey = {"num_format": plan.number_format}, {"num_format": plan.number_format, "font_color": "#616e7c"}
     header, right = book.add_format(_HEADER), book.add_format(_HEADER | {"align": "right"})
     page.write_string(0, first, "Forecast: edit these, and the totals follow", book.add_format({"bold": True}))
@@ -106,48 +151,43 @@ def add_plan(book: Any, plan: Plan) -> None:
         known = values[np.isfinite(values)]
         return float(known.sum() / max(1, len(known) if plan.is_rate else 1))
 
-    def totals(row: int, top: int, bottom: int, styles: Sequence[Any]) -> None:
-        """Each formula comes with its value, for readers that do not compute."""
-        own, count = slice(top - rows[0], bottom - rows[0] + 1), plan.compared
-        whole = f"={function}({xl_range(top, first, bottom, first + periods - 1)})"
-        page.write_formula(row, names, whole, styles[0], combined(plan.forecasts[own]))
+    def formula(row: int, line: _Line, column: int, columns: int = 1) -> str:
+        """SUBTOTAL leaves out the subtotals within its range."""
+        cells = xl_range(row + (line.below > 0), column, row + line.below, column + columns - 1)
+        if plan.outline and line.below:
+            return f"SUBTOTAL({1 if plan.is_rate else 9},{cells})"
+        return f"{'AVERAGE' if plan.is_rate else 'SUM'}({cells})"
+
+    looks: list[dict[str, Any]] = [plain | {"bold": True}, grey, {"num_format": _CHANGE}, plain, {}]
+    single, summed = ([book.add_format(look | more) for look in looks] for more in ({}, {"bold": True, "bottom": 1}))
+    page.outline_settings(True, False)
+    for row, line in enumerate(lines, _TOTALS):
+        styles, count = summed if line.below else single, plan.compared
+        if plan.outline and line.depth > 1:
+            page.set_row(row, None, None, {"level": line.depth - 1})
+        for place, label in enumerate(line.labels):
+            page.write_string(row, place, str(label), styles[4])
+        # Each formula comes with its value, for readers that do not compute.
+        forecasts, earlier = plan.forecasts[line.series], plan.earlier[line.series]
+        page.write_formula(row, names, f"={formula(row, line, first, periods)}", styles[0], combined(forecasts))
         if count:
             old, new, cell = (
-                combined(plan.earlier[own, :count]),
-                combined(plan.forecasts[own, :count]),
+                combined(earlier[:, :count]),
+                combined(forecasts[:, :count]),
                 xl_rowcol_to_cell(row, names + 1),
             )
-            earlier, ahead = (
-                f"{function}({xl_range(top, start, bottom, start + count - 1)})" for start in (before, first)
-            )
-            page.write_formula(row, names + 1, f"=IFERROR({earlier},0)", styles[1], old)
-            page.write_formula(
-                row,
-                names + 2,
-                f'=IF({cell}=0,"",({ahead}-{cell})/ABS({cell}))',
-                styles[2],
-                (new - old) / abs(old) if old else "",
-            )
-
-    looks = (plain | {"bold": True}, grey, {"num_format": _CHANGE}, plain)
-    usual, topmost = ([book.add_format(look | more) for look in looks] for more in ({}, {"bold": True, "bottom": 1}))
-    for place in range(names):
-        page.write_string(_TOTALS, place, "" if place else "All", topmost[0])
-    totals(_TOTALS, rows[0], rows[-1], topmost)
-    grids = (first, plan.forecasts, 3), (before, plan.earlier, 1)
-    for start, values, kind in grids:
-        for place, column in enumerate(values.T, start):
-            if np.isfinite(column).any():
-                formula = f"={function}({xl_range(rows[0], place, rows[-1], place)})"
-                page.write_formula(_TOTALS, place, formula, topmost[kind], combined(column))
-    for index, (row, key) in enumerate(zip(rows, plan.keys.itertuples(index=False), strict=True)):
-        for place, label in enumerate(key):
-            page.write_string(row, place, str(label))
-        totals(row, row, row, usual)
-        for start, values, kind in grids:
-            for place, value in enumerate(values[index].tolist(), start):
-                if math.isfinite(value):
-                    page.write_number(row, place, value, usual[kind])
+            change = f'=IF({cell}=0,"",({formula(row, line, first, count)}-{cell})/ABS({cell}))'
+            page.write_formula(row, names + 1, f"=IFERROR({formula(row, line, before, count)},0)", styles[1], old)
+            page.write_formula(row, names + 2, change, styles[2], (new - old) / abs(old) if old else "")
+        for start, values, style in ((first, forecasts, styles[3]), (before, earlier, styles[1])):
+            if line.below:
+                for place in np.flatnonzero(np.isfinite(values).any(axis=0)).tolist():
+                    text = f"={formula(row, line, start + place)}"
+                    page.write_formula(row, start + place, text, style, combined(values[:, place]))
+            else:
+                for place, value in enumerate(values[0].tolist(), start):
+                    if math.isfinite(value):
+                        page.write_number(row, place, value, style)
 
     for place, (name, column) in enumerate(plan.keys.items()):
         page.set_column(place, place, min(40, 2 + max(width_of(str(cell)) for cell in (name, *column[:1000]))))
@@ -159,7 +199,7 @@ def add_plan(book: Any, plan: Plan) -> None:
     page.set_paper(_A4)
     page.repeat_rows(0, 1)
     page.repeat_columns(0, names - 1)
-    page.print_area(0, 0, rows[-1], first + periods - 1)
+    page.print_area(0, 0, _TOTALS + len(lines) - 1, first + periods - 1)
     page.fit_to_pages(-(-periods // _MOST_PERIODS_ON_A_PAGE), 0)
 
 

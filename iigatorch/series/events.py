@@ -48,9 +48,9 @@ class Events:
         labels, starts = (table[find_column(name, table.columns, _SOURCE)] for name in ("event", "from"))
         for column in (column for column in (labels, starts) if column.hasnans):
             raise InputError(f'{_SOURCE} has no "{column.name}" in row {listing(column.index[column.isna()])}.')
-        labels, (firsts, stops) = as_labels(labels), _days(starts, calendar, day_first)
+        labels, (firsts, stops) = as_labels(labels), days_of(starts, calendar, day_first, _SOURCE)
         for ends in (table[name] for name in matching_columns("to", table.columns)[:1] if table[name].count()):
-            stops[ends.notna().to_numpy()] = _days(ends.dropna(), calendar, day_first)[1]
+            stops[ends.notna().to_numpy()] = days_of(ends.dropna(), calendar, day_first, _SOURCE)[1]
         if (stops <= firsts).any():
             raise InputError(f'{_SOURCE}, row {listing(table.index[stops <= firsts])}: "to" comes before "from".')
         kinds, _ = pd.factorize(labels.map(folded))
@@ -69,17 +69,17 @@ class Events:
         return np.concatenate([self.stretches[:common], self.stretches[first:stop]])
 
 
-def _days(cells: pd.Series, calendar: Calendar, day_first: bool | None) -> Int[np.ndarray, "2 rows"]:
+def days_of(cells: pd.Series, calendar: Calendar, day_first: bool | None, source: str) -> Int[np.ndarray, "2 rows"]:
     """The first day of each time, and the day after its last. A year or a month stands for the whole of it."""
     times = as_time(cells, day_first)
     if calendar.unit == "number":
         if times.dtype.kind not in "iuf" and not calendar.counts_years:
-            raise InputError(f'{_SOURCE} has dates in "{cells.name}", but the times of the history are plain numbers.')
+            raise InputError(f'{source} has dates in "{cells.name}", but the times of the history are plain numbers.')
         numbers = times if times.dtype.kind in "iuf" else pd.DatetimeIndex(axis_values(times)).year
         return np.stack(calendar.days(numbers.to_numpy(float)))
     if times.dtype.kind in "iuf":
         if not (times.between(*YEARS) & (times % 1 == 0)).all():
-            raise InputError(f'{_SOURCE} needs dates in "{cells.name}", such as 2024-07-31.')
+            raise InputError(f'{source} needs dates in "{cells.name}", such as 2024-07-31.')
         times = pd.Series(pd.PeriodIndex(times.astype(str), freq="Y"))
     ends = (times, times + 1) if isinstance(times.dtype, pd.PeriodDtype) else (times, times + pd.Timedelta(days=1))
     return np.stack([axis_values(end).astype("datetime64[D]").astype(np.int64) for end in ends])

@@ -72,3 +72,11 @@ def on_grid(
             {"data.gaps": "zero"},
         )
     return Grid(origin, rows, values, history, unknown, closed)
+
+
+def only_planned(ordinals: Ordinals, calendar: Calendar, latest: float) -> Grid:
+    """For an item without a value. It sold nothing in the `latest` period, and its later rows are its plan."""
+    places = calendar.positions(ordinals, latest)
+    rows = np.full(1 + max(0, places[-1]), -1)
+    rows[places[places > 0]] = np.flatnonzero(places > 0)
+    return Grid(latest, rows, np.r_[0.0, np.full(len(rows) - 1, np.nan)], 1, np.empty(0), None)

@@ -38,6 +38,8 @@ class Request:
     """The column that names each series' holidays."""
     events: pd.DataFrame | None = None
     fiscal_start: int | None = None
+    items: pd.DataFrame | None = None
+    groups: Any = None
 
     @property
     def counted(self) -> list[Any]:

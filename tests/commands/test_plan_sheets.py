@@ -82,3 +82,68 @@ def test_the_summary_prints_on_one_page(folder):
     book["Plan"].print_area = None
     book.save("summary.xlsx")
     assert len(re.findall(rb"/Type\s*/Page\b", converted("summary.xlsx", "pdf").read_bytes())) == 1
+
+
+@pytest.fixture(scope="module")
+def grouped(tmp_path_factory):
+    where, months = tmp_path_factory.mktemp("groups"), pd.period_range("2021-01", periods=30, freq="M")
+    items = pd.DataFrame({"item": [10, 9, 8, 7, 6, 5, 4, 3], "kind": [*"BABABAB", "<b>"], "region": [*"NNSSNNSS"]})
+    sales = items[["item"]].merge(pd.DataFrame({"month": months}), "cross")
+    sales["units"] = (sales["item"] * np.random.default_rng(0).normal(100, 5, len(sales))).round()
+    sales.to_csv(where / "sales.csv", index=False)
+    items.to_csv(where / "items.csv", index=False)
+    settings = ["data.series=item", f"data.items={where / 'items.csv'}", "data.groups=[kind,region]", "members=4"]
+    return cli("forecast", where / "sales.csv", *settings, "backtests=1", f"output_dir={where / 'out'}").folder
+
+
+def test_each_level_has_totals_that_add_up_for_every_span(grouped):
+    totals, forecasts = (pd.read_csv(grouped / f"{name}.csv") for name in ("totals", "forecast"))
+    assert totals.dropna(subset="item")[["kind", "region"]].notna().all(axis=None)
+    for level in (["kind"], ["region"], ["kind", "region"]):
+        is_given = totals[["item", "kind", "region"]].notna()
+        rows = totals[(is_given == is_given.columns.isin(level)).all(axis=1)]
+        assert set(rows["span"]) == {"horizon", "year", "quarter", "month"}
+        assert (rows["lo_80"] < rows["forecast"]).all()
+        by_month = rows[rows["span"] == "month"].groupby([*level, "period"])["forecast"].sum()
+        np.testing.assert_allclose(by_month, forecasts.groupby([*level, "month"])["forecast"].sum())
+        assert f"Totals by {' and '.join(level)}" in (grouped / "report.html").read_text(encoding="utf-8")
+    assert "<td><b>" not in (grouped / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_plan_is_sorted_and_each_subtotal_is_a_formula_over_its_own_lines(grouped):
+    formulas, values = (
+        openpyxl.load_workbook(grouped / "forecast.xlsx", data_only=own)["Plan"] for own in (False, True)
+    )
+    lines = [tuple(cell or "" for cell in row) for row in values.iter_rows(3, None, 1, 3, values_only=True)]
+    assert [" ".join(line).strip() for line in lines[4:10]] == [
+        "All A",
+        "All A N",
+        "5 A N",
+        "9 A N",
+        "All A S",
+        "7 A S",
+    ]
+    assert [line[0] for line in lines[12:14]] == ["6", "10"]
+    for row, line in enumerate(lines, 3):
+        members = [
+            place
+            for place, own in enumerate(lines, 3)
+            if own[0] != "All" and all(a in ("", "All", b) for a, b in zip(line, own, strict=True))
+        ]
+        assert values[f"G{row}"].value == pytest.approx(sum(values[f"G{place}"].value for place in members))
+        if line[0] == "All":
+            assert formulas[f"G{row}"].value in (
+                f"=SUBTOTAL(9,G{row + 1}:G{members[-1]})",
+                f"=SUBTOTAL(9,G{members[-1]})",
+            )
+
+
+@needs_libreoffice
+def test_an_edited_cell_changes_its_own_subtotals(grouped):
+    book = openpyxl.load_workbook(grouped / "forecast.xlsx")
+    book["Plan"]["G9"].value += 500
+    book.save("edited.xlsx")
+    before, after = (
+        pd.read_excel(path, "Plan", header=1) for path in (grouped / "forecast.xlsx", converted("edited.xlsx", "xlsx"))
+    )
+    np.testing.assert_allclose(after["Total"] - before["Total"], 500 * np.isin(before.index, [0, 4, 5, 6]), atol=1e-6)

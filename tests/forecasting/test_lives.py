@@ -1,13 +1,18 @@
 """Items that start, fade out or hardly sell."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from catalogues import Catalogue, verdict
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from iigatorch import Forecaster, load
 from iigatorch.forecasting.adjust.zeros import on_sale
+from iigatorch.forecasting.totals.last_periods import EndCheck
 
 
 def fitted(values, frequency="MS", **options):
@@ -57,7 +62,7 @@ def test_a_totals_range_holds_the_doubt_of_one_item_that_its_direct_forecast_can
     assert model.state_.reconciliation is not None
     widest = model.totals(by="item").eval("hi_80 - forecast")
     assert widest[0] > 5 * widest[1:].max()
-    assert model.totals().eval("hi_80 - forecast").item() >= 0.7 * widest[0]
+    assert model.totals().eval("hi_80 - forecast").item() >= 0.9 * widest[0]
 
 
 @pytest.mark.parametrize(("frequency", "year"), [("MS", 12), ("W", 52), ("D", 365)])
@@ -101,3 +106,89 @@ def test_a_slow_mover_with_a_clear_off_season_keeps_it():
     days = np.arange(3 * 365)
     sales = np.random.default_rng(0).poisson(0.7 * (days % 365 < 150)).astype(float)
     assert on_sale(sales, 365.25).mean() == pytest.approx(150 / 365, abs=0.08)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_total_of_a_changing_catalogue_is_far_off_without_a_warning(seed):
+    assert verdict(Catalogue(seed).forecast(members=4, backtests=1)) != "wrong"
+
+
+def test_a_forecast_far_beyond_all_that_was_sold_is_limited_whatever_made_it(toy_model, monkeypatch, said):
+    predict = toy_model.predict
+    monkeypatch.setattr(toy_model, "predict", lambda *given: predict(*given).rescaled(torch.tensor([[[50.0]]]), 0.0))
+    values = np.random.default_rng(0).normal([[100], [500]], 5, (2, 36))
+    found = fitted(values, pool=False).predict()
+    np.testing.assert_allclose(found["forecast"], 4 * values.max())
+    assert (found["lo_95"] < found["forecast"]).all()
+    assert 'The growth of "0", "1" would lead far beyond' in said()
+
+
+def test_a_long_steady_line_may_go_on_unremarked(said):
+    values = 100 + 10 * np.arange(36) + np.random.default_rng(0).normal(0, 0.5, (1, 36))
+    assert fitted(values).predict(horizon=300)["forecast"].max() > 5 * values.max()
+    assert "was limited" not in said()
+
+
+def changeover(frequency, year, overlap, seed=0):
+    """Item 1 takes over from item 0 half a year before the end. Item 2 is a far larger launch, and 3 an earlier end."""
+    years = np.arange(-3 * year, 0) / year
+    share = ((years + 0.5) / (overlap + 1e-9)).clip(0, 1)
+    levels = [100 * (1 - share), 120 * share, 900 * share, 100 * (years < -2), 100 + 0 * years]
+    return fitted(np.random.default_rng(seed).poisson(levels).astype(float), frequency, pool=False)
+
+
+@pytest.mark.parametrize(("frequency", "year"), [("MS", 12), ("W", 52), ("D", 365)])
+@pytest.mark.parametrize("overlap", [0, 0.2])
+def test_a_probable_replacement_is_named_with_the_row_that_says_so(frequency, year, overlap, said):
+    changeover(frequency, year, overlap)
+    assert re.findall(r'"(\d)" replaced "(\d)"', said()) == [("1", "0")]
+    assert 'has the row item="1", replaces="0".' in said()
+
+
+def test_the_advised_row_mends_an_item_that_moved(said):
+    table = pd.DataFrame(
+        [
+            (month, "AB"[item > 1 or (item == 0 and month.year > 2023)], f"i{item}", 100 + month.month)
+            for item in range(4)
+            for month in pd.period_range("2022-01", "2024-06", freq="M")
+        ],
+        columns=["t", "kind", "item", "y"],
+    )
+    model = Forecaster(members=4, backtests=0)
+    model.fit(table, "y", "t", ["kind", "item"])
+    assert '"i0" moved from kind "A" to "B" in 2024-01' in said()
+    row = dict(re.findall(r'(\w+)="([^"]*)"', said()))
+    assert model.fit(table, "y", "t", ["kind", "item"], items=pd.DataFrame([row])).totals()[
+        "change"
+    ].item() == pytest.approx(0, abs=0.01)
+    assert said().count("Probably") == 1
+
+
+def test_slow_movers_and_opposite_seasons_are_no_replacements(said):
+    random, months = np.random.default_rng(0), np.arange(34) % 12
+    values = np.vstack(
+        [random.poisson(random.uniform(0.1, 1.5, (60, 1)), (60, 34)), 500 * (months < 6), 500 * (months >= 6)]
+    )
+    fitted(values.astype(float), pool=False)
+    assert "Probably" not in said()
+
+
+def test_a_young_item_that_is_much_of_the_table_is_named(said):
+    fitted(with_a_launch([400, 500, 450]))
+    assert "too new" not in said()
+    fitted(with_a_launch([1400, 1500, 1450]))
+    assert 'too new to show where they will level off: "0"' in said()
+
+
+@pytest.mark.parametrize("periods", [24, 48])
+def test_few_noisy_series_get_a_doubt_about_their_end(periods):
+    """They are fitted together, and each is then asked for its own total."""
+    values = np.random.default_rng(0).normal(100, np.resize([10, 20, 30], (60, 1)), (60, periods))
+    model = fitted(values, pool=False)
+    state, doubted = model.state_, 0
+    for _, rows in model.predict().groupby("item"):
+        bottom = state.bottom_level(rows[["item", "t"]], None)
+        end = EndCheck(state, bottom)
+        end.forecasts[:] = rows["forecast"]
+        doubted += end.sway(model.device) is not None
+    assert doubted <= 3

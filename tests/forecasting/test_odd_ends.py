@@ -96,8 +96,9 @@ def test_a_real_shift_is_followed_in_its_third_period_and_the_total_says_so(freq
     values, truth = sales(periods=periods, frequency=frequency)
     values[:, -3:] *= factor
     assert total(fitted(values, frequency))["forecast"] == pytest.approx(factor * truth.sum(), rel=0.06)
-    without = float(said().partition("it would be ")[2].partition(". ")[0].replace(",", ""))
+    without = float(said().partition("it would be ")[2].partition(" for ")[0].replace(",", ""))
     assert without == pytest.approx(truth.sum(), rel=0.05)
+    assert without == pytest.approx(total(fitted(values[:, :-3], frequency))["forecast"], rel=1e-3)
 
 
 def test_the_headline_gives_the_total_without_the_end_and_its_setting_runs():
@@ -112,6 +113,9 @@ def test_the_headline_gives_the_total_without_the_end_and_its_setting_runs():
     assert result.csv("shifts")[["t", "ratio"]].to_numpy().tolist() == [["2022-10-01", pytest.approx(0.6, abs=0.05)]]
     again = cli(*arguments, "data.until=2022-09-01")
     assert again.metrics["total"]["forecast"] == pytest.approx(truth.sum(), rel=0.03)
+    assert f"it would be {round(again.metrics['total']['forecast'], -1):,.0f} for 2022-10-01 to 2023-09-01" in headline
+    saved = cli("predict", f"model_path={result.folder}/model.safetensors").text
+    assert ("lowers this total. If 2022-10-01" in saved, "it would be" in saved) == (True, False)
     assert "data.until" not in again.out
     assert cli("predict", f"model_path={again.folder}/model.safetensors", "data.until=2022").fails_with("data.until")
 

@@ -17,7 +17,7 @@ def headline(results: Results) -> str:
     if FIRST_YEAR in results.spans:
         answer += f" It starts with {described(results, results.totals[(), FIRST_YEAR].iloc[0], FIRST_YEAR)}."
     if sway := results.end.sway(results.model.device):
-        answer += f" {sway.described(results.bottom)}"
+        answer += f" {sway.described(results.bottom, results.total_until)}"
     return answer
 
 

@@ -66,8 +66,12 @@ class ForecastJob(ForecastSettings, Ahead, ResumableJob):
         horizon = self.horizon or (None if future is None else planned_horizon(panel, future))
         identity = {key: value for key, value in self.record().items() if key not in _BESIDE_THE_FIT}
         identity |= {"the table": panel.fingerprint(), "horizon": horizon}
+
+        def read_until(until: str) -> Panel:
+            return read_panel(*replace(self.data, until=until).read_series(), model.settings)[0]
+
         with BatchCheckpoints(folder, identity, self.checkpoint_seconds, self.resume) as saver:
-            model.fit_panel(panel, horizon, self.ray_address, Monitors(progress, saver))
+            model.fit_panel(panel, horizon, self.ray_address, Monitors(progress, saver), read_until)
             results = Results.of(model, future, self.levels, self.horizon, progress)
             progress.begin("report", 0)
             tracking = None if previous is None else Tracking(results, previous)

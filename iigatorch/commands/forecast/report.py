@@ -48,7 +48,7 @@ def forecast_outcome(results: Results, source: str, tracking: Tracking | None = 
     accuracy, effects, lifts = accuracy_of(results), model.effects(), results.lifts.table()
     findings = tracking.sections() if tracking else []
     findings += [sections.largest_changes(results), sections.search(results)] if panel.series_names else []
-    findings += [*sections.calendar_totals(results), sections.by_period(results)]
+    findings += [*sections.calendar_totals(results), sections.by_period(results), *sections.by_level(results)]
     findings += [*sections.why(results), *accuracy.sections(), *_drivers(results, effects, lifts)]
     if panel.series_names and len(ended := ended_items(state)):
         findings.append(
@@ -120,11 +120,14 @@ def doubts_of(results: Results) -> list[str]:
     if panel.failures:
         doubts.append(f"The total lacks {counted(len(panel.failures), 'series')}: {quoted(panel.failures, 5)}.")
     (earlier,) = results.spans[results.compared_span].earlier
-    if len(earlier) and len(new := bottom.series[bottom.starts > earlier[0]]):
-        names = quoted((panel.labels[index] for index in new), 5)
-        share = np.abs(results.end.forecasts[bottom.starts > earlier[0]]).sum() / (
-            np.abs(results.end.forecasts).sum() or 1
-        )
+    # An item that borrows has zeros before its launch. One that takes another's place changes nothing.
+    borrows = np.isin(bottom.series, list(panel.items.loan_of.keys() - set(panel.items.handovers[:, 1].tolist())))
+    if (
+        len(earlier)
+        and (is_new := (bottom.starts > earlier[0]) | (borrows & (bottom.actual[:, earlier[0]] == 0))).any()
+    ):
+        names = quoted((panel.labels[index] for index in bottom.series[is_new]), 5)
+        share = np.abs(results.end.forecasts[is_new]).sum() / (np.abs(results.end.forecasts).sum() or 1)
         doubts.append(
             Doubt(f"The change is not like for like, because the year before lacks all or some of {names}.", share)
         )

@@ -1,8 +1,8 @@
 """All the numbers that a forecast's report and files are made of."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.forecasting.predict.explanation import Explainer
 from iigatorch.forecasting.predict.lifts import LiftTable
 from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
-from iigatorch.forecasting.totals.last_periods import EndCheck
+from iigatorch.forecasting.totals.last_periods import EndCheck, Total
 from iigatorch.forecasting.totals.spans import Spans, longer_periods, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
 from iigatorch.reporting.forecast_charts import Fan
@@ -36,10 +36,12 @@ class Results:
     spans: dict[str, Spans]
     """The horizon, its first year if it is longer, the calendar periods, and each period."""
     totals: dict[tuple[Names, str], pd.DataFrame]
-    """By the series columns that are kept apart, and the span."""
+    """By the series columns or attributes that are kept apart, and the span."""
     end: EndCheck
     explainer: Explainer | None
     lifts: LiftTable | None
+    total_until: Callable[[str], Total | None]
+    """The same forecast's total with that data.until."""
 
     @classmethod
     def of(
@@ -60,8 +62,9 @@ class Results:
         spans |= {period: spans_of(bottom, period) for period in longer_periods(panel.calendar)}
         spans[EACH] = spans_of(bottom, "each")
         keys: list[Names] = list(dict.fromkeys([*((name,) for name in panel.series_names), panel.series_names]))
-        wanted: list[tuple[Names, str]] = [((), span) for span in spans]
-        wanted += [(by, span) for by in keys if by for span in (HORIZON, FIRST_YEAR, "year") if span in spans]
+        wanted: list[tuple[Names, str]] = [(by, span) for by in ((), *panel.items.levels) for span in spans]
+        keys = [by for by in keys if by and by not in panel.items.levels]
+        wanted += [(by, span) for by in keys for span in (HORIZON, FIRST_YEAR, "year") if span in spans]
         groupings = [Grouping(by, spans[span]) for by, span in wanted]
         end, explainer = EndCheck(state, bottom), Explainer(state, bottom) if explains else None
         lifts = LiftTable(state) if explains else None
@@ -70,7 +73,18 @@ class Results:
             zip(wanted, total_tables(state, bottom, groupings, levels, model.device, monitor, takers), strict=True)
         )
         prediction = predictor.prediction(model.device, monitor)
-        return cls(model, prediction, levels, bottom, spans, totals, end, explainer, lifts)
+        return cls(
+            model,
+            prediction,
+            levels,
+            bottom,
+            spans,
+            totals,
+            end,
+            explainer,
+            lifts,
+            partial(model.total_until, future, horizon),
+        )
 
     @property
     def panel(self) -> Panel:
@@ -115,14 +129,16 @@ class Results:
 
     @cached_property
     def all_totals(self) -> pd.DataFrame:
-        """In one table. A blank series column stands for all of its values."""
-        names, parts = self.panel.series_names, []
+        """In one table. A blank series column or attribute stands for all of its values."""
+        panel, parts = self.panel, []
         for (by, span), table in self.totals.items():
             own, place = self.spans[span], table.index % len(self.spans[span].columns)
             ends = np.array([columns[[0, -1]] for columns in own.columns])[place]
-            keys = {
-                name: table.iloc[:, by.index(name)].astype(object).to_numpy() if name in by else None for name in names
-            }
+            keys: dict[str, Any] = dict.fromkeys([*panel.series_names, *panel.items.attributes])
+            if by and by == panel.series_names:
+                owners = self.bottom.series[table.index // len(own.columns)]
+                keys |= {name: np.array(panel.column(name), dtype=object)[owners] for name in panel.items.attributes}
+            keys |= {name: table.iloc[:, column].astype(object).to_numpy() for column, name in enumerate(by)}
             about = {
                 "span": self.panel.calendar.name if span == EACH else span,
                 "period": np.array(self.period_names(span))[place],

@@ -16,6 +16,7 @@ from iigatorch.series.times import labels
 
 _MOST_CHANGES, _MOST_UNFOLDED, _MOST_LISTED = 10, 31, 2000
 _MOST_IN_BRIEF, _MOST_SUMMED_UP, _MOST_ON_A_PAGE = 6, 14, 20
+_MOST_GROUPS, _MOST_BY_PERIOD = 30, 360
 # A part below this share of the forecast in every period is not shown.
 _NEGLIGIBLE_PART = 1e-3
 _PART_NOTES = {
@@ -66,7 +67,7 @@ def largest_changes(results: Results) -> Section:
     """For each level of the series keys. Without a year to compare with, the largest forecasts."""
     tables, span, names = [], results.compared_span, results.panel.series_names
     has_changes = results.totals[(), span]["year_before"].notna().any()
-    for by in (by for by, own in results.totals if by and own == span):
+    for by in sorted((by for by, own in results.totals if by and own == span), key=lambda by: by == names):
         table = results.totals[by, span]
         # Where each store lies in one region, the stores' own table would repeat that of both columns.
         if by != names and len(table) == len(results.totals[names, span]):
@@ -77,6 +78,26 @@ def largest_changes(results: Results) -> Section:
     title = "Largest changes" if has_changes else "Largest series"
     brief = Section(title, [f"For {results.period_names(span)[0]}."], [tables[-1][:_MOST_IN_BRIEF]])
     return Section(title, notes, tables, brief=brief)
+
+
+def by_level(results: Results) -> list[Section]:
+    """For each level, its groups over the horizon, and then by ever shorter periods, as far as a page has room."""
+    found = []
+    for level in results.panel.level_groups:
+        whole = results.totals[level, HORIZON]
+        largest = whole["forecast"].abs().nlargest(_MOST_GROUPS).index
+        name, tables = " and ".join(level), [_series_table(results, level, whole.loc[largest])]
+        for span in (*longer_periods(results.panel.calendar), EACH):
+            table, periods = results.totals[level, span], np.array(results.period_names(span))
+            table = table[(table.index // len(periods)).isin(largest) & table.get("complete", True)]
+            if len(table):
+                tables.append(_series_table(results, level, table[:_MOST_BY_PERIOD]))
+                tables[-1].insert(1, "Period", periods[tables[-1].index % len(periods)], allow_duplicates=True)
+        some = f"The {len(largest)} largest of {len(whole):,} groups" if len(largest) < len(whole) else "Each group"
+        notes = [f"{some} for {results.period_names(HORIZON)[0]}, and then by period. totals.csv has every figure."]
+        title = f"{'Means' if results.panel.is_rate else 'Totals'} by {name}"
+        found.append(Section(title, notes, tables, in_terminal=False, is_folded=True, most_rows=_MOST_BY_PERIOD))
+    return found
 
 
 def summary_tables(results: Results) -> list[pd.DataFrame]:

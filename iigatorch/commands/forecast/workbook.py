@@ -15,8 +15,8 @@ from iigatorch.series.times import labels
 _COLUMNS = (
     "lo_80 and hi_80 bound the range that should hold 80% of outcomes, and so on. Forecasts add up, but bounds do not: "
     "take a total's range from the Totals sheet.",
-    "In Totals, a blank series column stands for all its values. known is the part that has already happened, and "
-    "complete says whether the history and the horizon fill the period.",
+    "In Totals, a blank series column or attribute stands for all its values. known is the part that has already "
+    "happened, and complete says whether the history and the horizon fill the period.",
 )
 
 
@@ -49,7 +49,8 @@ def _plan(results: Results) -> Plan:
     bottom, panel = results.bottom, results.panel
     (compared,), each = results.spans[results.compared_span].earlier, results.spans[EACH].earlier
     earlier = compared if len(compared) else np.concatenate(each)
-    keys = panel.labelled(pd.DataFrame(index=range(len(bottom.series))), bottom.series)
+    keys = panel.with_attributes(pd.DataFrame(index=range(len(bottom.series))), bottom.series)
+    keys = panel.labelled(keys, bottom.series)
 
     def where_they_happen(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return np.where(bottom.occurrences[:, columns] > 0, values, np.nan)
@@ -64,7 +65,18 @@ def _plan(results: Results) -> Plan:
         len(compared),
         panel.is_rate,
         number_format(forecasts, panel.unit),
+        _outline(results),
     )
+
+
+def _outline(results: Results) -> list[int]:
+    """The plan's key columns that have subtotals: the first group, and each further one that divides those before."""
+    panel, series = results.panel, results.bottom.series
+    names, found, count = [*panel.series_names, *panel.items.attributes], list[str](), 1
+    for (name,) in (level for level in panel.items.levels if len(level) == 1):
+        if count < (groups := len(panel.groups((*found, name), series).keys)) < len(series):
+            found, count = [*found, name], groups
+    return [names.index(name) for name in found]
 
 
 def cut_sheets(**tables: tuple[pd.DataFrame, str]) -> list[str]:

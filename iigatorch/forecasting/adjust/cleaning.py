@@ -80,9 +80,12 @@ def _with_final_stoppage(anomalies: Anomalies, target: Values) -> Anomalies:
 
 
 def _as_recorded(anomalies: Anomalies, windows: Windows, row: int) -> Anomalies:
-    """With the lifts back in the expected values. Only those of a real forecast are ever shown."""
-    lifts = windows.lifts[row]
-    if lifts is None or windows.later[row]:
+    """With the profile and the lifts back in the expected values. Only those of a real forecast are ever shown."""
+    lifts, profile, expected = windows.lifts[row], windows.profiles[row], anomalies.expected
+    if windows.later[row]:
         return anomalies
-    table = regressors_of(windows, row, lifts.columns)[:, anomalies.places]
-    return replace(anomalies, expected=lifts.restored(anomalies.expected, table))
+    if profile:
+        expected = expected * np.exp(profile.logs(anomalies.places))
+    if lifts:
+        expected = lifts.restored(expected, regressors_of(windows, row, lifts.columns)[:, anomalies.places])
+    return replace(anomalies, expected=expected)

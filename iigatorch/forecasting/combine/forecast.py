@@ -112,7 +112,9 @@ class Forecast:
         if fitted.network is None or not self.query.has_seasons:
             return None
         found = fitted.network.predict(fitted.past, self._context, fitted.windows, self.drivers.bounded)
-        return NetworkForecast.of(fitted.network, found, self.mixture, self.drivers.is_novel)
+        # It knows nothing of drivers far from their past, nor of the doubt of a borrowed history.
+        is_silent = self.drivers.is_novel.any(axis=2) | (fitted.windows.of_profiles("doubt", 0.0) > 0)
+        return NetworkForecast.of(fitted.network, found, self.mixture, is_silent)
 
     @cached_property
     def drivers(self) -> Drivers:
@@ -170,7 +172,7 @@ class Forecast:
         # The model knows nothing of an off-season, and since ranges never narrow, that would widen the next season's.
         in_season = tensor(fitted.windows.in_season(self.horizon) > 0)
         mixture = replace(mixture, deviation=mixture.deviation * in_season[:, None])
-        return mixture.with_lifts(self._lifts) if any(fitted.windows.lifts) else mixture
+        return mixture.with_lifts(self._lifts) if any(fitted.windows.lifts) or any(fitted.windows.profiles) else mixture
 
     @property
     def _context(self) -> Context:
@@ -187,7 +189,9 @@ class Forecast:
     @cached_property
     def _own_members(self) -> Limited:
         members = self.fitted.model.predict(self.fitted.conditioned, self._histories, self._scenario)
-        return within_growth(members, self._histories, self._context.rules.ranges, self.drivers.is_outside)
+        return within_growth(
+            members, self._histories, self.fitted.windows, self._context.rules, self.drivers.is_outside
+        )
 
     @cached_property
     def _sibling_members(self) -> Forecasts:
@@ -206,7 +210,7 @@ class Forecast:
         if not self._weight_without_drivers.any():
             return None
         members = self.fitted.model.predict_without_drivers(self._histories, self.horizon, self.query)
-        return members and within_growth(members, self._histories, self._context.rules.ranges).forecasts
+        return members and within_growth(members, self._histories, self.fitted.windows, self._context.rules).forecasts
 
     @cached_property
     def _weight_without_drivers(self) -> Path:
@@ -219,13 +223,14 @@ class Forecast:
         return weight * is_unknown.all(dim=2)
 
     def _variance_of_the_unseen(self) -> Path:
-        """Relative to the forecast: for drivers beyond their reach, and for a history too short to show its spread."""
+        """Relative to the forecast: for drivers beyond their reach, and for a history that is short or borrowed."""
         rules, excess = self.fitted.context.rules, self.drivers.excess
         counts = excess.new_tensor(self.fitted.windows.counts)[:, None]
         novelty = rules.drivers.novelty_deviation * (excess.sum(dim=2) / rules.drivers.novelty_ranges).tanh()
         newness = rules.ranges.new_product_deviation * (1 - counts / rules.ranges.new_product_periods).clamp(min=0)
         steps = torch.arange(1, self.horizon + 1, device=excess.device)
-        return novelty.square() + newness.square() * steps.sqrt()
+        doubt = excess.new_tensor(self.fitted.windows.of_profiles("doubt", 0.0))
+        return novelty.square() + newness.square() * steps.sqrt() + doubt.square()
 
     @cached_property
     def _lifts(self) -> Float[Tensor, "4 windows horizon"]:
@@ -241,4 +246,8 @@ class Forecast:
             lifts = windows.lifts[row]
             table = regressors.table(windows.calendar, windows.places[row], firsts[row], planned[row], lifts.columns)
             found[:, row] = lifts.ahead(table, is_on[lifts.columns])
+        for row in np.flatnonzero(windows.profiles).tolist():
+            factor, deviation = windows.profiles[row].ahead(windows.lengths[row], self.horizon, query.has_seasons)
+            found[0, row] *= factor
+            found[2, row] = np.hypot(found[2, row], deviation)
         return self.drivers.values.new_tensor(found)

@@ -34,9 +34,9 @@ class NetworkForecast:
         network: PooledNetwork,
         found: Quantiles,
         mixture: Mixture,
-        is_novel: Bool[np.ndarray, "series horizon drivers"],
+        is_silent: Bool[np.ndarray, "series horizon"],
     ) -> "NetworkForecast":
-        """It has no say on drivers far from their past, and less and less beyond the steps that it was trained for."""
+        """It has no say where it `is_silent`, and less and less beyond the steps that it was trained for."""
         probabilities = network.network.probabilities
         quantiles, mean = found
         if mixture.lifted:
@@ -55,7 +55,7 @@ class NetworkForecast:
         mean = np.maximum(mean + move, floor)
         quantiles = np.maximum(quantiles + move[..., None], floor[..., None])
         fading = np.minimum(1, network.layout.most_steps / np.arange(1, median.shape[1] + 1))
-        say = fading * (np.isfinite(median) & ~is_novel.any(axis=2))
+        say = fading * (np.isfinite(median) & ~is_silent)
         return cls(probabilities, np.nan_to_num(quantiles), np.nan_to_num(median), np.nan_to_num(mean), say)
 
     def at(

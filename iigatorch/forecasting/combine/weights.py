@@ -17,7 +17,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 PER_SERIES, SIBLINGS, NETWORK, TOTAL = "per-series", "siblings", "pooled network", "total"
-"""The models, in the order in which they are combined. The last is the others, reconciled with the table's total."""
+"""The models, in the order in which they are combined. The last is the others, reconciled with the table's total. Each
+level that has direct forecasts comes before it, under a name of its own and with the total's prior."""
 Weights = dict[str, Float[np.ndarray, " cases"]]
 """The w of each model after the first. The two cases are: future drivers known, and not known."""
 ByStep = Float[np.ndarray, "series backtests ahead"]
@@ -43,7 +44,7 @@ class Outcomes(NamedTuple):
 def combined(points: Mapping[str, np.ndarray], weights: Mapping[str, np.ndarray | float]) -> np.ndarray:
     """Where a model's forecast is NaN, it has no weight."""
     forecast = points[PER_SERIES]
-    for name in (SIBLINGS, NETWORK, TOTAL):
+    for name in (SIBLINGS, NETWORK):
         if name in points:
             forecast = moved_towards(forecast, points[name], weights[name])
     return forecast

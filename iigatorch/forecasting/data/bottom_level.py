@@ -14,7 +14,7 @@ from iigatorch.forecasting.data.future import Future, futures, up_to
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.subtotals import subtotals
 from iigatorch.forecasting.rules import BottomLevelRules
-from iigatorch.series.calendar import Ordinals
+from iigatorch.series.calendar import Calendar, Ordinals
 from iigatorch.series.runs import bridged
 from iigatorch.series.times import labels
 
@@ -125,20 +125,19 @@ class BottomLevel:
     @cached_property
     def recorded(self) -> Float[np.ndarray, "series columns"]:
         """NaN where unknown, and zero outside each history."""
-        return _histories(self.panel, self.series, self.ends, 0, len(self.ordinals))
+        return aligned_values(self.panel, self.series, self.ends, 0, len(self.ordinals))
 
 
 def _current(panel: Panel, ends: Int[np.ndarray, " all_series"], series: list[int], most_early: int) -> list[int]:
-    """Those that run up to the usual end, give or take a late report: a period, or a week of days or hours.
+    """Those that run up to the usual end, give or take a late report: a period, or a week of days or hours."""
+    earliest = usual_end(ends[series], panel.calendar, most_early) - (panel.calendar.periods_per_week or 1)
+    return [index for index in series if ends[index] >= earliest]
 
-    A few series that are ahead of the rest do not make the others late.
-    """
-    calendar = panel.calendar
-    grace = calendar.periods_per_week or 1
-    own = ends[series]
-    latest = Counter(own[own >= own.max() - most_early * grace].tolist())
-    usual = max(latest, key=lambda end: (latest[end], end))
-    return [index for index in series if ends[index] >= usual - grace]
+
+def usual_end(ends: Int[np.ndarray, " series"], calendar: Calendar, most_early: int) -> int:
+    """A few series that are ahead of the rest do not make the others late."""
+    latest = Counter(ends[ends >= ends.max() - most_early * (calendar.periods_per_week or 1)].tolist())
+    return max(latest, key=lambda end: (latest[end], end))
 
 
 def subtotals_of(panel: Panel, rules: BottomLevelRules) -> Float[np.ndarray, "pairs 3"]:
@@ -146,11 +145,11 @@ def subtotals_of(panel: Panel, rules: BottomLevelRules) -> Float[np.ndarray, "pa
 
     The factor is 1, unless the sum also holds parts that the table does not list.
     """
-    if len(panel) < 3 or panel.is_rate:
+    if len(panel) < 3 or panel.is_rate or not panel.series_names:
         return np.empty((0, 3))
     ends = panel.calendar.positions(panel.next_ordinals, panel.first_ordinal)
     end = int(ends[_current(panel, ends, list(range(len(panel))), rules.most_early)].min())
-    values, rows = _histories(panel, np.arange(len(panel)), ends, max(0, end - rules.compared_periods), end), []
+    values, rows = aligned_values(panel, np.arange(len(panel)), ends, max(0, end - rules.compared_periods), end), []
     for whole, parts in subtotals(values, panel.keys, panel.is_named_total, rules).items():
         both = np.stack([values[whole], values[parts].sum(axis=0)])
         own, summed = both[:, np.isfinite(both).all(axis=0)].sum(axis=1)
@@ -159,7 +158,7 @@ def subtotals_of(panel: Panel, rules: BottomLevelRules) -> Float[np.ndarray, "pa
     return np.reshape(rows, (-1, 3))
 
 
-def _histories(
+def aligned_values(
     panel: Panel, series: Int[np.ndarray, " series"], ends: Int[np.ndarray, " series"], first: int, stop: int
 ) -> Float[np.ndarray, "series columns"]:
     """The columns from `first` up to `stop`. Zero outside each history, and NaN where it is unknown."""

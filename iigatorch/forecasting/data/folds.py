@@ -40,14 +40,17 @@ class Folds:
     planned: Float[np.ndarray, "series reach drivers"]
     """The drivers that follow from the date, after each history. The others may be NaN."""
     lifts: ByFold
+    profiles: ByFold
     anomalies: ByFold
     siblings: ByFold
-    """These three are as in `Windows`. Each holds only what was known at its origin."""
+    """These four are as in `Windows`. Each holds only what was known at its origin."""
 
     @classmethod
     def of(cls, panel: Panel, places: Rows, horizon: int = 1, backtests: int = 0, reach: int = 0) -> "Folds":
-        series = np.fromiter(map(panel.__getitem__, places.tolist()), object, len(places))
-        schedules = [origins(one.target, horizon, backtests) for one in series]
+        series = np.fromiter(map(panel.modelled, places.tolist()), object, len(places))
+        # No backtest may score a history that is borrowed.
+        is_tested = ~panel.is_told & (panel.reported_from <= panel.lengths // 2)
+        schedules = [origins(one.target, horizon, backtests * is_tested[one.place]) for one in series]
         ends = np.zeros((len(series), 1 + max(len(earlier) for _, earlier in schedules)), dtype=int)
         ends[:, -1] = panel.lengths[places]
         for row, (_, earlier) in zip(ends[:, -2::-1], schedules, strict=True):
@@ -66,6 +69,7 @@ class Folds:
             ahead=np.array([ahead if earlier else 0 for ahead, earlier in schedules]),
             planned=planned,
             lifts=np.full(ends.shape, None),
+            profiles=np.full(ends.shape, None),
             anomalies=np.full(ends.shape, NO_ANOMALIES),
             siblings=np.full(ends.shape, None),
         )
@@ -128,6 +132,7 @@ class Folds:
             self,
             ends=(origin - self.offsets).clip(0, self.lengths)[:, None],
             lifts=kept(self.lifts, None),
+            profiles=kept(self.profiles, None),
             anomalies=kept(self.anomalies, NO_ANOMALIES),
             siblings=kept(self.siblings, None),
         )
@@ -135,11 +140,11 @@ class Folds:
     @property
     def real(self) -> "Folds":
         """Without the backtests."""
-        last = {name: getattr(self, name)[:, -1:] for name in ("ends", "lifts", "anomalies", "siblings")}
+        last = {name: getattr(self, name)[:, -1:] for name in ("ends", "lifts", "profiles", "anomalies", "siblings")}
         return replace(self, **last)
 
     def windows(self, chosen: Chosen | None = None) -> Windows:
-        """Of the chosen folds, by default all, with their lifts and anomalies taken out."""
+        """Of the chosen folds, by default all, with their lifts, profiles and anomalies taken out."""
         chosen = self.exist if chosen is None else chosen
         owners, lengths = np.nonzero(chosen)[0], self.ends[chosen]
         series, lifts = self.series[owners], self.lifts[chosen]
@@ -165,12 +170,16 @@ class Folds:
             places=places,
             series=places,
             lifts=lifts,
+            profiles=self.profiles[chosen],
             anomalies=np.full(len(owners), NO_ANOMALIES),
             siblings=self.siblings[chosen],
         )
         for row in np.flatnonzero(lifts).tolist():
             history = found.history(row)
             history[:] = lifts[row].removed_from(history, regressors_of(found, row, lifts[row].columns))
+        for row in np.flatnonzero(found.profiles).tolist():
+            history = found.history(row)
+            history[:] = found.profiles[row].removed_from(history)
         return found.without(self.anomalies[chosen])
 
     def following(self, chosen: Chosen) -> Float[np.ndarray, "windows ahead target_and_drivers"]:

@@ -9,23 +9,26 @@ from jaxtyping import Float
 from iigatorch.core.errors import InputError, listing, note, warn
 from iigatorch.core.limits import MAX_HORIZON
 from iigatorch.forecasting.data.drivers import choose_drivers
+from iigatorch.forecasting.data.items import Items
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.regressor_choice import regressors_for
 from iigatorch.forecasting.data.regressors import CalendarRegressors
 from iigatorch.forecasting.data.subtotals import is_named_as_total
+from iigatorch.forecasting.data.with_items import with_items
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.series.account import HISTORY, LEFT_OUT, USED, Account, Fate
 from iigatorch.series.calendar import Calendar
 from iigatorch.series.events import Events
-from iigatorch.series.gaps import Grid, on_grid
+from iigatorch.series.gaps import Grid, on_grid, only_planned
 from iigatorch.series.holidays import is_a_code
+from iigatorch.series.item_table import ItemTable
 from iigatorch.series.keys import label_of
 from iigatorch.series.long_table import OF_A_FAILED_SERIES, LongTable, long_table
 from iigatorch.series.rates import looks_like_a_rate
 from iigatorch.series.request import FEWEST_ROWS, Gaps, Request
 from iigatorch.series.times import labels
 from iigatorch.series.zeros import first_sale
-from iigatorch.tables.columns import matching_columns
+from iigatorch.tables.columns import as_names, matching_columns, named_among
 from iigatorch.tables.sheet import Sheet
 
 _MOST_NAMED = 5
@@ -39,9 +42,12 @@ def make_panel(table: pd.DataFrame, request: Request, settings: ForecastSettings
 def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tuple[Panel, Account]:
     country = settings.holidays if _is_a_column(settings.holidays, sheet) else None
     request = replace(request, aggregate=settings.aggregate, fiscal_start=settings.fiscal_start, country=country)
-    long = long_table(sheet, request)
+    long = long_table(sheet, _with_groups_as_series(request, sheet))
+    series_names, items = tuple(map(str, long.roles.series)), ItemTable()
+    if request.items is not None:
+        items = ItemTable.of(request.items, series_names, long.calendar, request.day_first)
     usual_gaps: Gaps = "zero" if long.aggregate == "sum" else "unknown"
-    grids, reasons = _grids(long, request.gaps or (usual_gaps if request.frequency else None), settings.pool)
+    grids, reasons = _grids(long, request.gaps or (usual_gaps if request.frequency else None), settings.pool, items)
     everything, long = long, long.without(reasons)
     encoding, derived = choose_drivers(long, are_named=request.drivers is not None)
     for name, fault in long.reading.driver_faults.items():
@@ -60,7 +66,7 @@ def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tu
         aggregate=long.aggregate,
         is_rate=is_rate,
         time=long.time,
-        series_names=tuple(map(str, long.roles.series)),
+        series_names=series_names,
         calendar=long.calendar,
         frequency=request.frequency,
         encoding=encoding,
@@ -75,15 +81,27 @@ def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tu
         closed=_closed(list(grids.values())),
         failures=long.failures,
         fiscal_start=settings.fiscal_start or 1,
+        items=Items(),
     )
     codes = [long.countries.get(owner) for owner in grids] if request.country else [settings.holidays] * len(keys)
+    left_out = [key for key in long.keys if label_of(key) in long.failures]
+    panel, places = with_items(panel, items, request, left_out)
     events = Events()
     if request.events is not None:
         events = Events.of(
-            request.events, long.calendar, panel.first_ordinal, panel.series_names, keys, request.day_first
+            request.events, long.calendar, panel.first_ordinal, series_names, panel.keys, request.day_first
         )
-    panel = replace(panel, regressors=regressors_for(panel, codes, events))
+    panel = replace(panel, regressors=regressors_for(panel, [codes[place] for place in places], events))
     return panel, _closed_account(everything, grids, encoding.names)
+
+
+def _with_groups_as_series(request: Request, sheet: Sheet) -> Request:
+    """A group that only the sales table names must tell its series apart too."""
+    told = [] if request.items is None else list(request.items.columns)
+    groups = [name for name in named_among(request.groups, sheet.names) if not matching_columns(name, told)]
+    series = as_names(request.series)
+    further = [name for name in groups if name not in named_among(series, sheet.names)]
+    return replace(request, series=[*further, *series]) if series and further else request
 
 
 def _is_a_column(holidays: str | None, sheet: Sheet) -> bool:
@@ -121,17 +139,26 @@ def _closed_account(long: LongTable, grids: dict[int, Grid], drivers: list[str])
     return account
 
 
-def _grids(long: LongTable, gaps: Gaps | None, may_pool: bool) -> tuple[dict[int, Grid], dict[int, InputError]]:
+def _grids(
+    long: LongTable, gaps: Gaps | None, may_pool: bool, items: ItemTable
+) -> tuple[dict[int, Grid], dict[int, InputError]]:
     """Each series on its periods, or the reason why it cannot be."""
     target = long.frame[long.target].to_numpy()
     latest = long.ordinals[np.isfinite(target)].max(initial=-np.inf)
     owners, starts = np.unique(long.owners, return_index=True)
     grids, reasons, newcomers = {}, {}, {}
     for owner, start, end in zip(owners.tolist(), starts, [*starts[1:], len(target)], strict=True):
+        item = items.item_of(long.keys[owner])
+        is_lent = (
+            item and np.isfinite(latest) and (item.donor or item.launch >= long.calendar.days(np.r_[latest])[1][0])
+        )
         try:
-            if not np.isfinite(target[start:end]).any():
+            if np.isfinite(target[start:end]).any():
+                grid = on_grid(long.ordinals[start:end], target[start:end], long.calendar, gaps, latest)
+            elif is_lent:
+                grid = only_planned(long.ordinals[start:end], long.calendar, latest)
+            else:
                 raise _too_short(long, 0)
-            grid = on_grid(long.ordinals[start:end], target[start:end], long.calendar, gaps, latest)
             grid = replace(grid, rows=np.where(grid.rows < 0, -1, start + grid.rows))
             grid = _from_first_sale(_where_available(grid, long), long.calendar)
             if (planned := len(grid.rows) - grid.history) > MAX_HORIZON:
@@ -139,7 +166,7 @@ def _grids(long: LongTable, gaps: Gaps | None, may_pool: bool) -> tuple[dict[int
                     f"{planned:,} trailing periods have no target, and the longest horizon is {MAX_HORIZON:,}."
                 )
             grids[owner] = grid
-            if (count := int(np.isfinite(grid.target).sum())) < FEWEST_ROWS:
+            if (count := int(np.isfinite(grid.target).sum())) < FEWEST_ROWS and not is_lent:
                 newcomers[owner] = count
         except InputError as error:
             reasons[owner] = error

@@ -1,9 +1,10 @@
 """One or many series as checked arrays."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from iigatorch.features.encoding import Encoding
 from iigatorch.forecasting.data.anomalies import Values
 from iigatorch.forecasting.data.feasts import Window
+from iigatorch.forecasting.data.items import UNGROUPED, Items, Level
 from iigatorch.forecasting.data.regressors import CalendarRegressors
 from iigatorch.series.calendar import Calendar, Ordinals
 from iigatorch.series.keys import Key, label_of
@@ -29,6 +31,12 @@ class Series:
     """The ordinal of its first period."""
     place: int
     """In the panel."""
+
+
+class Groups(NamedTuple):
+    owners: Int[np.ndarray, " series"]
+    """Each series' place among the keys, which stand in the order of their first series."""
+    keys: list[Key]
 
 
 @dataclass(frozen=True)
@@ -66,6 +74,7 @@ class Panel:
     failures: dict[str, str]
     fiscal_start: int
     """The month in which the years of totals start."""
+    items: Items
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -78,6 +87,96 @@ class Panel:
 
     def __iter__(self) -> Iterator[Series]:
         return map(self.__getitem__, range(len(self)))
+
+    def modelled(self, index: int) -> Series:
+        """As the models see it: unknown outside its life, and with any history that it borrows."""
+        series, items = self[index], self.items
+        loan = items.loan_of.get(index)
+        if not (loan or (len(items.lives) and np.isfinite(items.lives[index]).any())):
+            return series
+        ordinals = self.ordinals(index, np.arange(-len(series.target), 0))
+        target = np.where(items.on_sale([index], ordinals[None])[0] > 0, series.target, np.nan)
+        if loan:
+            donor = self.modelled(loan.donor)
+            places = self.calendar.positions(ordinals, donor.start)
+            is_lent = (places >= 0) & (places < len(donor.target)) & (ordinals < loan.stop)
+            lent = np.where(is_lent, loan.scale * donor.target.take(places, mode="clip"), np.nan)
+            target = np.where(ordinals < loan.until, lent, target)
+        return replace(series, target=target) if np.isfinite(target).any() else series
+
+    @cached_property
+    def is_told(self) -> Bool[np.ndarray, " series"]:
+        """Whether the table of items decides its forecast, so that its own history cannot test that."""
+        found = self.has_ended.copy()
+        found[[index for index, loan in self.items.loan_of.items() if loan.until >= self.next_ordinals[index]]] = True
+        return found
+
+    @cached_property
+    def has_ended(self) -> Bool[np.ndarray, " series"]:
+        """By the table of items."""
+        lives = self.items.lives
+        return lives[:, 1] < self.next_ordinals if len(lives) else np.zeros(len(self), dtype=bool)
+
+    @cached_property
+    def reported_from(self) -> Int[np.ndarray, " series"]:
+        """The place in each history before which no anomaly is reported: it is borrowed, or the item has ended."""
+        found = self.lengths * self.has_ended
+        for index, loan in self.items.loan_of.items():
+            found[index] = max(found[index], round((loan.until - self[index].start) / self.calendar.step))
+        return found
+
+    def with_series(self, keys: Sequence[Key], series: Sequence[Series]) -> "Panel":
+        """Other series on the same calendar. Each is closed when the series in its `place` is."""
+        histories = np.array([len(one.target) for one in series])
+        planned = np.array([len(one.planned) for one in series])
+        ends = np.cumsum(histories + planned)
+        values = np.full((ends[-1], 1 + series[0].drivers.shape[1]), np.nan)
+        extents = np.column_stack([ends - planned - histories, ends - planned, ends])
+        for one, (start, split, end) in zip(series, extents.tolist(), strict=True):
+            values[start:split, 0], values[start:split, 1:], values[split:end, 1:] = (
+                one.target,
+                one.drivers,
+                one.planned,
+            )
+        were_named = {key for key, is_named in zip(self.keys, self.is_named_total, strict=True) if is_named}
+        return replace(
+            self,
+            keys=tuple(keys),
+            is_named_total=np.array([key in were_named for key in keys]),
+            values=values,
+            extents=extents,
+            next_ordinals=np.array([one.start for one in series]) + self.calendar.step * histories,
+            closed=None if self.closed is None else self.closed[[one.place for one in series]],
+            items=Items(),
+        )
+
+    def column(self, name: str) -> Sequence[int | str]:
+        """Each series' label in a series column or an attribute."""
+        if name in self.series_names:
+            return [key[self.series_names.index(name)] for key in self.keys]
+        return self.items.attributes[name]
+
+    def groups(self, level: Level, series: Int[np.ndarray, " some"] | None = None) -> Groups:
+        """Of these series, by default all."""
+        columns, found = [self.column(name) for name in level], dict[Key, int]()
+        own = (
+            tuple(UNGROUPED if column[index] == "" else column[index] for column in columns)
+            for index in (range(len(self)) if series is None else series.tolist())
+        )
+        return Groups(np.array([found.setdefault(key, len(found)) for key in own]), list(found))
+
+    @cached_property
+    def level_groups(self) -> dict[Level, Groups]:
+        """Of the levels that hold several series, the finest first."""
+        found = sorted(((level, self.groups(level)) for level in self.items.levels), key=lambda own: -len(own[1].keys))
+        return {level: groups for level, groups in found if 1 < len(groups.keys) < len(self)}
+
+    @cached_property
+    def highest_in_group(self) -> Float[np.ndarray, " series"]:
+        """The largest value, whatever its sign, of any series in each one's finest group, or else in the table."""
+        highest = [np.nanmax(np.abs(self.modelled(index).target)) for index in range(len(self))]
+        owners = next((groups.owners for groups in self.level_groups.values()), np.zeros(len(self), dtype=int))
+        return pd.Series(highest).groupby(owners).transform("max").to_numpy()
 
     @cached_property
     def lengths(self) -> Int[np.ndarray, " series"]:
@@ -109,7 +208,8 @@ class Panel:
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
-        own = (self.regressors.regions, self.regressors.events.stretches)
+        own = [self.regressors.regions, self.regressors.events.stretches, self.items.lives, self.items.loans]
+        own += [groups.owners for groups in self.level_groups.values()]
         for array in (self.values, self.extents, self.next_ordinals, *(array for array in own if array.size)):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
@@ -158,4 +258,11 @@ class Panel:
             columns |= self.time.write(self.times(owners, steps))
         for place, (name, values) in enumerate(columns.items()):
             table.insert(place, f"{name} (input)" if name in table else name, values)
+        return table
+
+    def with_attributes(self, table: pd.DataFrame, owners: np.ndarray) -> pd.DataFrame:
+        """The table with the items' attributes in front."""
+        for place, (name, labels) in enumerate(self.items.attributes.items()):
+            is_taken = name in table or name in self.time.names
+            table.insert(place, f"{name} (item)" if is_taken else name, pd.Index(labels)[owners])
         return table

@@ -28,7 +28,7 @@ class Windows:
     calendar: Calendar
     regressors: CalendarRegressors
     target: ByPeriod
-    """As a model is to see it: without the lifts and the anomalies."""
+    """As a model is to see it: without the lifts, the profile and the anomalies."""
     recorded: ByPeriod
     """As the table has it."""
     drivers: Float[np.ndarray, "windows periods drivers"]
@@ -45,6 +45,8 @@ class Windows:
     """Windows with the same number are one series at several origins."""
     lifts: Objects
     """`Lifts`, or None."""
+    profiles: Objects
+    """`Profile`, or None."""
     anomalies: Objects
     siblings: Objects
     """`SiblingRegression`, or None."""
@@ -65,6 +67,7 @@ class Windows:
             places=np.full(count, NO_PLACE),
             series=np.arange(count),
             lifts=np.full(count, None),
+            profiles=np.full(count, None),
             anomalies=np.full(count, NO_ANOMALIES),
             siblings=np.full(count, None),
         )
@@ -172,6 +175,10 @@ class Windows:
         for row, anomalies in self.anomalous:
             found[row] = anomalies.in_season(self.lengths[row] + np.arange(horizon))
         return found
+
+    def of_profiles(self, name: str, otherwise: float) -> Float[np.ndarray, "windows 1"]:
+        """One of their numbers."""
+        return np.array([[getattr(profile, name) if profile else otherwise] for profile in self.profiles], dtype=float)
 
     @cached_property
     def anomalous(self) -> list[tuple[int, Anomalies]]:

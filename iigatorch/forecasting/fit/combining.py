@@ -5,7 +5,15 @@ from jaxtyping import Float
 
 from iigatorch.forecasting.combine.backtests import BACKTEST_METRICS, backtest_errors
 from iigatorch.forecasting.combine.point import finished
-from iigatorch.forecasting.combine.weights import LEANS, PER_SERIES, Outcomes, Weights, earned_weights, moved_towards
+from iigatorch.forecasting.combine.weights import (
+    LEANS,
+    PER_SERIES,
+    TOTAL,
+    Outcomes,
+    Weights,
+    earned_weights,
+    moved_towards,
+)
 from iigatorch.forecasting.data.folds import Folds
 from iigatorch.forecasting.fit.batch import BatchResult
 from iigatorch.forecasting.state import BacktestResults
@@ -35,7 +43,7 @@ class Combination:
         """The model earns its weight on the series' own backtests, unless another trial is given."""
         outcomes, forecasts, others = trial or (self.outcomes, self.backtests, backtests)
         # Where no driver can be unknown, the one case is that of a forecast which knows none.
-        leans = LEANS[name][-forecasts.shape[1] :]
+        leans = LEANS.get(name, LEANS[TOTAL])[-forecasts.shape[1] :]
         periods = self.folds.origins.max()
         cases = zip(forecasts.swapaxes(0, 1), others.swapaxes(0, 1), leans, strict=True)
         earned = np.stack([earned_weights(outcomes, *case, periods) for case in cases])

@@ -8,12 +8,14 @@ import torch
 
 from iigatorch.core.devices import limited_threads
 from iigatorch.core.monitor import Monitor
+from iigatorch.forecasting.adjust.profiles.estimation import fit_profiles
 from iigatorch.forecasting.combine.weights import SIBLINGS
 from iigatorch.forecasting.data.anomalies import AllAnomalies
 from iigatorch.forecasting.data.bottom_level import subtotals_of
 from iigatorch.forecasting.data.folds import Folds
 from iigatorch.forecasting.data.lifts import AllLifts
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.data.profiles import AllProfiles
 from iigatorch.forecasting.data.siblings import Pooling
 from iigatorch.forecasting.fit.adjusting import with_anomalies, with_lifts
 from iigatorch.forecasting.fit.batch import fit_batch
@@ -21,7 +23,7 @@ from iigatorch.forecasting.fit.batch_work import in_batches
 from iigatorch.forecasting.fit.combining import Combination
 from iigatorch.forecasting.fit.effects import combined_effects
 from iigatorch.forecasting.fit.plan import Plan, learnt_models
-from iigatorch.forecasting.fit.reconcile import Reconciler, series_to_reconcile
+from iigatorch.forecasting.fit.reconcile import reconcile, series_to_reconcile
 from iigatorch.forecasting.models.pooled.fit import fit_networks
 from iigatorch.forecasting.models.pooled.scope import suits_the_pooled_network
 from iigatorch.forecasting.models.siblings.fit import fit_siblings
@@ -34,7 +36,7 @@ def fit_panel(
     panel: Panel,
     plan: Plan,
     optimizer: str | Algorithm,
-    fit_total: Callable[[Panel], ForecastState],
+    fit_sums: Callable[[Panel], ForecastState],
     ray_address: str | None,
     monitor: Monitor,
 ) -> ForecastState:
@@ -47,6 +49,8 @@ def fit_panel(
     reach = max(plan.horizon, len(bottom.ordinals) - bottom.ends.min() if bottom else 0)
     folds = Folds.of(panel, np.arange(len(panel)), plan.horizon, settings.backtests, reach)
     folds = with_lifts(folds, plan, monitor)
+    year = panel.calendar.periods_per_year(plan.model.season_length)
+    folds = replace(folds, profiles=fit_profiles(panel, folds, year, settings.pool and bool(panel.series_names)))
     folds = with_anomalies(folds, plan, monitor)
     monitor.begin("pooling", 0)
     folds, plan = _learnt_across_series(panel, folds, plan)
@@ -54,7 +58,7 @@ def fit_panel(
 
     monitor.begin("combining", 0)
     combination = Combination(folds, found)
-    reconciliation = Reconciler(bottom, folds, plan, fit_total).join(combination) if bottom else None
+    level_factors, reconciliation = reconcile(bottom, combination, plan, fit_sums) if bottom else ({}, None)
     pooling = Pooling.of(folds.siblings[:, -1], panel.extents)
     sibling_weights = pooling.weights(combination.weights[SIBLINGS][0]) if pooling else np.zeros(len(panel))
     fits = SeriesFits(
@@ -77,7 +81,9 @@ def fit_panel(
         pooling,
         plan.network,
         AllLifts.of(folds.lifts[:, -1]),
+        AllProfiles.of(folds.profiles[:, -1]),
         subtotals,
+        level_factors,
         reconciliation,
         combination.weights,
         combination.mase,

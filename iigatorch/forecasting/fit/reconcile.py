@@ -1,205 +1,180 @@
-"""Forecasting the table's total directly too, and moving the series towards it.
+"""Forecasting the groups and the total directly too, and moving the series towards those forecasts.
 
-Sums are smoother than their parts and show what the parts' noise hides, while the parts know their own seasons.
-With d the direct forecast and fᵢ the series', trace minimisation (MinT; Wickramasuriya, Athanasopoulos and
-Hyndman, 2019) gives
+Sums are smoother than their parts and show what the parts' noise hides, while the parts know their own seasons. The
+levels take turns, from the finest to the total. Each moves the series at every backtest's origin too, and earns its
+weight there on the errors of its own sums.
 
-    fᵢ ← fᵢ + w·(d − Σf)·cᵢ/Σc,        cᵢ = Σⱼ Cov(eᵢ, eⱼ) = sᵢ·(ρ·Σs + (1 − ρ)·sᵢ)
-
-where sᵢ is the deviation of a series' error, and ρ the mean correlation of the series' recent changes. So a small
-series is left alone unless it moves with the others. The same is done at each backtest's origin, and w is the weight
-that the direct forecast earns there on the total's errors.
-
-The total knows no drivers, so it is set against the series' forecasts without theirs. The moves are kept as factors,
+A sum knows no drivers, so it is set against the series' forecasts without theirs. The moves are kept as factors,
 which then serve any plan, and any choice of series.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from statistics import mode
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
+from iigatorch.core.monitor import UNWATCHED
 from iigatorch.features.encoding import Encoding
 from iigatorch.forecasting.combine.backtests import mase_scales
 from iigatorch.forecasting.combine.weights import TOTAL, Outcomes
 from iigatorch.forecasting.data.bottom_level import BottomLevel
-from iigatorch.forecasting.data.folds import Folds
+from iigatorch.forecasting.data.future import futures
 from iigatorch.forecasting.data.panel import Panel
-from iigatorch.forecasting.fit.combining import Combination
+from iigatorch.forecasting.data.windows import Rows
+from iigatorch.forecasting.fit.aggregates import Aggregate
+from iigatorch.forecasting.fit.combining import ByCase, Combination
 from iigatorch.forecasting.fit.plan import Plan
-from iigatorch.forecasting.predict.distribution import Distribution
-from iigatorch.forecasting.state import ForecastState, Reconciliation
+from iigatorch.forecasting.predict.distribution import by_batch
+from iigatorch.forecasting.state import Factors, ForecastState, Reconciliation
 
-ByStep = Float[np.ndarray, "series steps"]
-# No series is moved by more than this factor.
-_LARGEST_FACTOR = 2.0
-# If a launch, a shift or outliers have lately changed the total by this share, only the series' forecasts know why.
-_MOST_CHANGE = 0.05
 # A backtest says little of the sum if series with a larger share of it have none from that origin.
 _MOST_MISSING = 0.25
 _FEWEST_PERIODS = 12
-_CORRELATED_PERIODS = 36
+# A group is forecast directly from so many series on. The coarsest levels go first, up to this many sums for a series.
+_FEWEST_MEMBERS, _MOST_SUMS = 5, 0.3
 
 
 def series_to_reconcile(panel: Panel, plan: Plan, subtotals: Float[np.ndarray, "pairs 3"]) -> BottomLevel | None:
-    """The series whose sum is forecast too, if any is.
+    """The series whose sums are forecast too, if any are.
 
-    Medians and rates do not add up, and a sum does not know its parts' limits or their own regressors.
+    Medians and rates do not add up. A sum does not know its parts' limits, their own events, or what the table of items
+    says of them.
     """
     settings = plan.training.settings
-    is_wanted = len(panel) > 1 and settings.pool and settings.backtests and settings.point != "median"
+    is_wanted = panel.series_names and settings.pool and settings.backtests and settings.point != "median"
     adds_up = not panel.is_rate and settings.limits == (-np.inf, np.inf) and not panel.regressors.differ_by_series
-    if not (is_wanted and adds_up):
+    left_out = {*subtotals[:, 0].tolist(), *np.flatnonzero(panel.is_told).tolist()}
+    if not (is_wanted and adds_up) or len(panel) - len(left_out) < 2:
         return None
-    sums = set(subtotals[:, 0].tolist())
     bottom = BottomLevel.of(
-        panel, None, plan.horizon, plan.horizon, plan.context.rules.bottom, sums, lambda message: None
+        panel, None, plan.horizon, plan.horizon, plan.context.rules.bottom, left_out, lambda _: None
     )
-    return bottom if len(bottom.series) > 1 and bottom.ends.min() - bottom.starts.min() >= _FEWEST_PERIODS else None
+    is_enough = len(bottom.series) > 1 and bottom.ends.min() - bottom.starts.min() >= _FEWEST_PERIODS
+    return bottom if is_enough else None
 
 
-class Reconciler:
-    def __init__(self, bottom: BottomLevel, folds: Folds, plan: Plan, fit: Callable[[Panel], ForecastState]) -> None:
-        self._bottom, self._folds, self._plan, self._fit = bottom, folds.take(bottom.series), plan, fit
-        # A line across a gap would reach past an origin, so each gap has the value before it.
-        self._values = pd.DataFrame(bottom.recorded.T).ffill().fillna(0.0).to_numpy().T * bottom.occurrences
-        has_value = (bottom.occurrences * ~bottom.is_unknown).any(axis=0)
-        self._first, self._end = bottom.starts.min(), bottom.ends.min()
-        self._history = np.where(has_value, self._values.sum(axis=0), np.nan)[self._first : self._end]
+def reconcile(
+    bottom: BottomLevel, combination: Combination, plan: Plan, fit: Callable[[Panel], ForecastState]
+) -> tuple[dict[str, Factors], Reconciliation | None]:
+    """Adds each level to the combination. Those that leave the real forecasts as they are give no factors."""
 
-    def join(self, combination: Combination) -> Reconciliation | None:
-        """Adds the reconciled forecasts to the combination. None if the real ones are left as they are."""
-        if np.isfinite(self._history).sum() < _FEWEST_PERIODS:
-            return None
-        bottom, found = self._bottom, combination.found
-        total = self._fit(_total_panel(bottom, self._history))
-        self._backtest(total, combination)
+    def aggregates(groups: Sequence[Rows]) -> list[Aggregate]:
+        found = (Aggregate(bottom, rows, combination.folds, plan) for rows in groups)
+        return [own for own in found if np.isfinite(own.history).sum() >= _FEWEST_PERIODS]
 
-        columns = np.arange(self._end, len(bottom.ordinals))
-        direct = Distribution.of(total, self._plan.context, total.bottom_level(None, None).requests).point[0]
-        series = bottom.series.tolist()
-        # A period that a series has already had counts with its value, and without a deviation.
-        points = bottom.aligned(series, combination.real[series], columns) + self._values[:, columns]
-        deviations = bottom.aligned(series, found.real.deviations[series], columns)
-        if not self._is_like_for_like(self._end, np.full(len(series), -1)):
-            return None
-        factors = np.ones((len(bottom.panel), len(columns)), dtype=np.float32)
-        factors[series] = self._factors(self._end, direct, points, deviations)
-        return Reconciliation(total, bottom.series, float(bottom.ordinals[self._end]), factors)
-
-    def _backtest(self, total: ForecastState, combination: Combination) -> None:
-        bottom, of_total, tests = self._bottom, total.fits.backtests, combination.found.backtests
-        reconciled = np.full_like(combination.backtests, np.nan)
-        count, ahead = of_total.count[0], reconciled.shape[3]
-        # The sums of what came true, of the forecasts and of the reconciled forecasts.
-        sums = np.full((3, 1, reconciled.shape[1], count, ahead), np.nan)
-        # The total ends with the first of its series, and its origins are as much earlier than most of theirs.
-        lag = mode(bottom.ends.tolist()) - self._end
-        origins = self._end + lag - of_total.periods_back[0, :count]
-        for backtest, origin in enumerate(origins.tolist()):
-            direct = of_total.forecasts[0, 0, backtest, lag:][:ahead]
-            is_there = self._folds.origins[:, :-1] == origin
-            if not (len(direct) and is_there.any()):
-                continue
-            columns = np.where(is_there.any(axis=1), is_there.argmax(axis=1), -1)
-            steps, is_tested = slice(len(direct)), (columns >= 0)[:, None]
-            occurrences = bottom.occurrences[:, origin : origin + len(direct)]
-            forecasts = np.where(is_tested[:, None], combination.backtests[bottom.series, :, columns, steps], np.nan)
-            levels = self._levels(origin)[:, None] * occurrences
-            is_missing = np.isnan(forecasts[:, -1])
-            if (levels * is_missing).sum() > _MOST_MISSING * levels.sum() or not self._is_like_for_like(
-                origin, columns
-            ):
-                continue
-            points = np.where(is_missing, levels, forecasts[:, -1] * occurrences)
-            deviations = np.where(is_missing, 0.0, tests.deviations[bottom.series, columns, steps])
-            moved = forecasts * self._factors(origin, direct, points, deviations)[:, None]
-            tested = np.flatnonzero(is_tested)
-            reconciled[bottom.series[tested], :, columns[tested], steps] = moved[tested]
-            actual = np.where(is_missing, np.nan, tests.actual[bottom.series, columns, steps])[:, None]
-            parts = np.stack(np.broadcast_arrays(actual, forecasts, moved))
-            sums[:, 0, :, backtest, steps] = parts.sum(axis=1, where=np.isfinite(actual))
-        lengths = origins - lag - self._first
-        pasts = np.where(np.arange(len(self._history)) < lengths[:, None], self._history, np.nan)
-        scales = mase_scales(pasts, lengths, total.model.season_length)
-        outcomes = Outcomes(sums[0, :, 0], origins[None], scales[None], np.zeros((1, count), dtype=bool))
-        combination.join(TOTAL, reconciled, (outcomes, sums[1], sums[2]))
-
-    def _factors(self, origin: int, direct: Float[np.ndarray, " steps"], points: ByStep, deviations: ByStep) -> ByStep:
-        """On each forecast, for w = 1."""
-        moves = (direct - points.sum(axis=0)) * shares(deviations * (points > 0), self._correlation(origin))
-        factors = 1 + np.divide(moves, points, out=np.zeros_like(moves), where=points > 0)
-        return factors.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
-
-    def _correlation(self, origin: int) -> float:
-        """The mean of any two series', and at least 0. The changes are over a season, in a history that has two."""
-        season = self._plan.model.season_length
-        lag = season if origin - self._first >= 2 * season else 1
-        recent = self._values[:, max(self._first, origin - lag - _CORRELATED_PERIODS) : origin]
-        changes = recent[:, lag:] - recent[:, :-lag]
-        changes -= changes.mean(axis=1, keepdims=True)
-        units = changes / np.linalg.norm(changes, axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
-        pairs = np.square(units.sum(axis=0)).sum() - np.square(units).sum()
-        return max(0.0, float(pairs) / (len(units) * (len(units) - 1)))
-
-    def _since(self, origin: int) -> int:
-        """Lately means the last season, or as far back as the horizon reaches ahead."""
-        return max(0, origin - max(self._plan.horizon, self._plan.model.season_length))
-
-    def _levels(self, origin: int) -> Float[np.ndarray, " series"]:
-        lately = slice(self._since(origin), origin)
-        return self._values[:, lately].sum(axis=1) / self._bottom.occurrences[:, lately].sum(axis=1).clip(min=1)
-
-    def _is_like_for_like(self, origin: int, columns: np.ndarray) -> bool:
-        """`columns` are those of each series' fold there, or −1 for the last. A common shift is the total's too."""
-        bottom, folds, since = self._bottom, self._folds, self._since(origin)
-        # A sum of mixed signs has no shares.
-        if (self._values[:, :origin] < 0).any():
-            return False
-        levels = self._levels(origin)
-        changes = np.bincount(bottom.starts, levels, len(bottom.ordinals))
-        excess = 0.0
-        for row, anomalies in enumerate(folds.anomalies[np.arange(len(folds)), columns]):
-            if anomalies and (origin == self._end or columns[row] >= 0):
-                target = folds.series[row].target[: folds.ends[row, columns[row]]]
-                for shift in (shift for shift in anomalies.shifts if shift.is_notable and not shift.is_common):
-                    size = anomalies.size_of(shift, target)
-                    changes[bottom.starts[row] + shift.start] += -size if shift.is_fall else size
-                outliers = anomalies.discounted(target)
-                excess += np.nansum(
-                    (target[outliers.places] - outliers.expected)[bottom.starts[row] + outliers.places >= since]
-                )
-        return bool(
-            (np.abs(np.r_[changes[since + 1 :], excess / (origin - since)]) < _MOST_CHANGE * levels.sum()).all()
-        )
+    levels, found = {name: aggregates(groups) for name, groups in reversed(list(_large_groups(bottom)))}, {}
+    if every := [own for level in levels.values() for own in level]:
+        direct, first = _Direct(fit(_panel_of(bottom.panel, every)), plan), 0
+        for name, level in levels.items():
+            if level and (factors := _join(name, dict(enumerate(level, first)), direct, bottom, combination)):
+                found[name] = factors
+            first += len(level)
+    for total in aggregates([np.arange(len(bottom.series))]):
+        direct = _Direct(fit(_panel_of(bottom.panel, [total])), plan)
+        if factors := _join(TOTAL, {0: total}, direct, bottom, combination):
+            return found, Reconciliation(factors.first, factors.factors, direct.state, bottom.series)
+    return found, None
 
 
-def shares(deviations: Float[np.ndarray, "series periods"], correlation: float) -> Float[np.ndarray, "series periods"]:
-    """cᵢ/Σc"""
-    units = deviations / deviations.sum(axis=0).clip(min=np.finfo(float).tiny)
-    covariances = units * (correlation + (1 - correlation) * units)
-    return covariances / covariances.sum(axis=0).clip(min=np.finfo(float).tiny)
+def _large_groups(bottom: BottomLevel) -> Iterator[tuple[str, list[Rows]]]:
+    """By level, the coarsest first."""
+    count, seen = 0, set[bytes]()
+    for level, (owners, _) in reversed(bottom.panel.level_groups.items()):
+        owners = owners[bottom.series]
+        order = np.argsort(owners, kind="stable")
+        groups = np.split(order, 1 + np.flatnonzero(np.diff(owners[order])))
+        groups = [rows for rows in groups if _FEWEST_MEMBERS <= len(rows) < len(owners) and rows.tobytes() not in seen]
+        seen.update(rows.tobytes() for rows in groups)
+        if (count := count + len(groups)) <= _MOST_SUMS * len(owners):
+            yield f"by {' and '.join(level)}", groups
 
 
-def _total_panel(bottom: BottomLevel, history: Float[np.ndarray, " periods"]) -> Panel:
-    """One series, whose plan runs to the bottom level's end."""
-    panel, ordinals = bottom.panel, bottom.ordinals[bottom.starts.min() :]
-    target = np.r_[history, np.full(len(ordinals) - len(history), np.nan)]
+def _panel_of(panel: Panel, aggregates: Sequence[Aggregate]) -> Panel:
+    """Its series have no names, and so are not summed in turn."""
     columns = tuple(column for column in panel.regressors.columns if column.kind != "promotion")
     return replace(
-        panel,
+        panel.with_series([()] * len(aggregates), [own.as_series() for own in aggregates]),
         series_names=(),
         encoding=Encoding(()),
         derived={},
         regressors=replace(panel.regressors, columns=columns, promotions=()),
-        keys=((),),
-        is_named_total=np.zeros(1, dtype=bool),
-        values=target[:, None],
-        extents=np.array([[0, len(history), len(ordinals)]]),
-        next_ordinals=ordinals[[len(history)]],
         closed=None,
         failures={},
     )
+
+
+class _Direct:
+    """The forecasts of a panel of sums."""
+
+    def __init__(self, state: ForecastState, plan: Plan) -> None:
+        self.state = state
+        requests = futures(state.panel, None, None, state.horizon)
+        batches = by_batch(
+            lambda own: zip(own.requests, own.point, strict=True), state, plan.context, requests, UNWATCHED, ""
+        )
+        self.points = {index: points for batch in batches for index, points in batch}
+
+
+def _join(
+    name: str, level: dict[int, Aggregate], direct: _Direct, bottom: BottomLevel, combination: Combination
+) -> Factors | None:
+    """`level` has its sums by their places among the direct forecasts."""
+    reconciled = np.full_like(combination.backtests, np.nan)
+    trials = [_backtest(own, direct.state, place, bottom, combination, reconciled) for place, own in level.items()]
+    origins, scales, actual, forecasts, moved = map(np.stack, zip(*trials, strict=True))
+    outcomes = Outcomes(actual[:, 0], origins, scales, np.zeros(origins.shape, dtype=bool))
+    combination.join(name, reconciled, (outcomes, forecasts, moved))
+
+    end, every = int(bottom.ends.min()), list(range(len(bottom.panel)))
+    columns = np.arange(end, len(bottom.ordinals))
+    found = Factors(float(bottom.ordinals[end]), np.ones((len(every), len(columns)), dtype=np.float32))
+    moving = {place: own for place, own in level.items() if own.is_like_for_like(end, np.full(len(own.series), -1))}
+    for place, own in moving.items():
+        series = own.series.tolist()
+        # A period that a series has already had counts with its value, and without a deviation.
+        points = bottom.aligned(series, combination.real[series], columns) + own.values[:, columns]
+        deviations = bottom.aligned(series, combination.found.real.deviations[series], columns)
+        found.factors[series] = own.factors(end, direct.points[place], points, deviations)
+    factors = found.factors_for(bottom.panel, every, combination.real.shape[1])
+    combination.real = combination.real * (1 + combination.weights[name][-1] * (factors - 1))
+    return found if moving else None
+
+
+def _backtest(
+    own: Aggregate, direct: ForecastState, place: int, bottom: BottomLevel, combination: Combination, reconciled: ByCase
+) -> tuple[np.ndarray, ...]:
+    """Fills in its series' reconciled forecasts. Gives the origins and MASE scales of the sum, and the sums of what
+    came true, of the forecasts and of the reconciled forecasts, each by case, backtest and step."""
+    of_sum, tests, series = direct.fits.backtests, combination.found.backtests, own.series
+    _, cases, _, ahead = reconciled.shape
+    sums = np.full((3, cases, of_sum.periods_back.shape[1], ahead), np.nan)
+    # A sum ends with the first of all series, and its origins are as much earlier than most of its own series'.
+    end = int(bottom.ends.min())
+    lag = mode(own.folds.origins[:, -1].tolist()) - end
+    origins = end + lag - of_sum.periods_back[place]
+    for backtest, origin in enumerate(origins[: of_sum.count[place]].tolist()):
+        wanted = of_sum.forecasts[place, 0, backtest, lag : of_sum.ahead[place]][:ahead]
+        is_there = own.folds.origins[:, :-1] == origin
+        if not (len(wanted) and is_there.any()):
+            continue
+        columns = np.where(is_there.any(axis=1), is_there.argmax(axis=1), -1)
+        steps, is_tested = slice(len(wanted)), (columns >= 0)[:, None]
+        occurrences = own.occurrences[:, origin : origin + len(wanted)]
+        forecasts = np.where(is_tested[:, None], combination.backtests[series, :, columns, steps], np.nan)
+        levels = own.levels(origin)[:, None] * occurrences
+        is_missing = np.isnan(forecasts[:, -1])
+        if (levels * is_missing).sum() > _MOST_MISSING * levels.sum() or not own.is_like_for_like(origin, columns):
+            continue
+        points = np.where(is_missing, levels, forecasts[:, -1] * occurrences)
+        deviations = np.where(is_missing, 0.0, tests.deviations[series, columns, steps])
+        moved = forecasts * own.factors(origin, wanted, points, deviations)[:, None]
+        tested = np.flatnonzero(is_tested)
+        reconciled[series[tested], :, columns[tested], steps] = moved[tested]
+        actual = np.where(is_missing, np.nan, tests.actual[series, columns, steps])[:, None]
+        parts = np.stack(np.broadcast_arrays(actual, forecasts, moved))
+        sums[:, :, backtest, steps] = parts.sum(axis=1, where=np.isfinite(actual))
+    lengths = origins - lag - own.first
+    pasts = np.where(np.arange(len(own.history)) < lengths[:, None], own.history, np.nan)
+    return origins, mase_scales(pasts, lengths, direct.model.season_length), *sums

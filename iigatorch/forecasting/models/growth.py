@@ -1,7 +1,8 @@
-"""Keeping growth in logs within what a history has shown. Three rising values would otherwise compound for ever.
+"""Keeping growth within what a history and its group have shown. Three rising values would otherwise compound for ever.
 
 A member in logs forecasts at most k times the history's highest value. Steady growth raises that limit by the smaller
-of the two factors between the means of the history's thirds.
+of the two factors between the means of the history's thirds. For a young item among established ones, all members stay
+within its peers' level, and that counts as between k₀ and k times its highest value.
 """
 
 from dataclasses import replace
@@ -11,9 +12,10 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from iigatorch.forecasting.data.windows import Windows
 from iigatorch.forecasting.models.forecasts import Forecasts
 from iigatorch.forecasting.models.histories import Histories
-from iigatorch.forecasting.rules import RangeRules
+from iigatorch.forecasting.rules import Rules
 
 
 class Limited(NamedTuple):
@@ -25,25 +27,34 @@ class Limited(NamedTuple):
 def within_growth(
     forecasts: Forecasts,
     histories: Histories,
-    rules: RangeRules,
+    windows: Windows,
+    rules: Rules,
     is_explained: Bool[Tensor, "histories horizon"] | None = None,
 ) -> Limited:
     """There is no limit where `is_explained`."""
-    limit = torch.full_like(forecasts.mean[:, 0], torch.inf)
-    if rules.most_growth is not None:
+    limit, most = torch.full_like(forecasts.mean[:, 0], torch.inf), rules.ranges.most_growth
+    peer_level = limit.new_tensor(windows.of_profiles("peer_level", torch.nan))
+    if most is not None:
         highest = histories.target.nan_to_num(0.0).amax(dim=1, keepdim=True)
-        limit.copy_(rules.most_growth * highest * _steady_growth(histories, rules.new_product_periods))
+        if_young = peer_level.clamp(rules.ranges.least_growth * highest, most * highest)
+        otherwise = most * highest * _steady_growth(histories, rules.ranges.new_product_periods)
+        limit.copy_(torch.where(peer_level.isnan(), otherwise, if_young))
     if is_explained is not None:
         limit.masked_fill_(is_explained, torch.inf)
-    excess = torch.where(forecasts.is_log, forecasts.mean - limit[:, None].log(), -torch.inf)
+    limits = torch.where(forecasts.is_log, limit[:, None].log(), limit.where(peer_level >= 0, torch.inf)[:, None])
     # In units of the limit.
-    in_logs = torch.where(forecasts.weight > 0, forecasts.weight * excess.exp(), 0.0).sum(dim=1)
-    return Limited(replace(forecasts, mean=forecasts.mean - excess.clamp(min=0)), in_logs > 1)
+    medians = torch.where(forecasts.is_log, (forecasts.mean - limits).exp(), forecasts.mean / limits)
+    together = torch.where(forecasts.weight > 0, forecasts.weight * medians, 0.0).sum(dim=1)
+    return Limited(replace(forecasts, mean=forecasts.mean.minimum(limits)), together > 1)
+
+
+def thirds_of(histories: Histories) -> list[Float[Tensor, "histories 1"]]:
+    """The mean of each third of the known values."""
+    third = 3 * (histories.known.cumsum(dim=1) - 1) // histories.known.sum(dim=1, keepdim=True)
+    return [histories.target.where(third == place, torch.nan).nanmean(dim=1, keepdim=True) for place in range(3)]
 
 
 def _steady_growth(histories: Histories, fewest: int) -> Float[Tensor, "histories 1"]:
-    count = histories.known.sum(dim=1, keepdim=True)
-    third = 3 * (histories.known.cumsum(dim=1) - 1) // count
-    means = [histories.target.where(third == place, torch.nan).nanmean(dim=1, keepdim=True) for place in range(3)]
-    growth = torch.minimum(means[1] / means[0], means[2] / means[1])
-    return torch.where((count >= fewest) & (growth > 1), growth, 1.0)
+    early, middle, late = thirds_of(histories)
+    growth = torch.minimum(middle / early, late / middle)
+    return torch.where((histories.known.sum(dim=1, keepdim=True) >= fewest) & (growth > 1), growth, 1.0)

@@ -6,19 +6,22 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.workers import run_all
 from iigatorch.forecasting.combine.forecast import Forecast
 from iigatorch.forecasting.combine.point import PointRule, Points, finished
 from iigatorch.forecasting.combine.ranges import deviations_for, limited, tails_of
-from iigatorch.forecasting.combine.weights import NETWORK, TOTAL, combined
+from iigatorch.forecasting.combine.weights import NETWORK, combined
 from iigatorch.forecasting.data.future import Future
+from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.models.base import Context
 from iigatorch.forecasting.models.batches import batches
 from iigatorch.forecasting.models.forecasts import Query
+from iigatorch.forecasting.predict.ceilings import ceilings
 from iigatorch.forecasting.state import ForecastState
 
 T = TypeVar("T")
@@ -58,7 +61,7 @@ class Distribution:
 
     @cached_property
     def point(self) -> Points:
-        point = self._rule.restorer.points(combined(self.forecast.points, self.forecast.weights) * self._factors)
+        point = self._rule.restorer.points(self._combined * self._factors)
         return finished(point, self._rule.are_rounded[:, None], self.state.settings.limits)
 
     @cached_property
@@ -128,13 +131,36 @@ class Distribution:
         return self._rule.of(self.forecast.mixture)
 
     @cached_property
-    def _factors(self) -> Float[np.ndarray, "#series #horizon"]:
-        """By which reconciling with the total moves each number."""
-        state = self.state
-        if state.reconciliation is None:
-            return np.ones((1, 1))
-        factors = state.reconciliation.factors_for(state.panel, list(self.requests), self.forecast.horizon)
-        return 1 + self.forecast.weights[TOTAL] * (factors - 1)
+    def is_limited(self) -> Bool[np.ndarray, "series horizon"]:
+        """Where the forecast would have been far beyond anything that was sold."""
+        return (self.forecast.is_limited | (self._within_ceilings < 1)) & (self._on_sale > 0)
+
+    @cached_property
+    def _factors(self) -> Points:
+        """On each number: from reconciling, from the last check, and from the item's life."""
+        return self._reconciling * self._within_ceilings * self._on_sale
+
+    @cached_property
+    def _combined(self) -> Points:
+        return combined(self.forecast.points, self.forecast.weights)
+
+    @cached_property
+    def _reconciling(self) -> Points:
+        state, found = self.state, np.ones_like(self._combined)
+        for name, level in state.factors.items():
+            factors = level.factors_for(state.panel, list(self.requests), self.forecast.horizon)
+            found *= 1 + self.forecast.weights[name] * (factors - 1)
+        return found
+
+    @cached_property
+    def _within_ceilings(self) -> Points:
+        sizes = np.abs(self._rule.restorer.points(self._combined * self._reconciling))
+        return 1 / np.maximum(1, sizes / ceilings(self.state, list(self.requests), self.forecast))
+
+    @cached_property
+    def _on_sale(self) -> Points:
+        panel, series = self.state.panel, list(self.requests)
+        return panel.items.on_sale(series, panel.ordinals(np.array(series)[:, None], np.arange(self.forecast.horizon)))
 
 
 def _padded_drivers(requests: dict[int, Future]) -> Float[np.ndarray, "series horizon drivers"]:
@@ -152,18 +178,27 @@ def by_batch(
     stage: str,
 ) -> Iterator[T]:
     """The work's result for each batch of the requested series."""
-    indices, longest = list(requests), max(len(request.drivers) for request in requests.values())
-    lengths = (state.panel.lengths[indices] + longest).tolist()
+    indices, lengths = _in_order(state.panel, np.array(list(requests)))
+    lengths += max(len(request.drivers) for request in requests.values())
 
     @torch.no_grad()
     def on_batch(batch: list[int]) -> T:
         return work(Distribution.of(state, context, {indices[place]: requests[indices[place]] for place in batch}))
 
     # Twice the members, for those that forecast without training.
-    places = batches(state.model, lengths, state.panel.driver_columns, 2, state.rules.batch_elements)
+    places = batches(state.model, lengths.tolist(), state.panel.driver_columns, 2, state.rules.batch_elements)
     monitor.begin(stage, len(places))
     for done, result in enumerate(
         run_all(on_batch, [(batch,) for batch in places], None, context.device.type == "cuda")
     ):
         yield result
         monitor.advance(1 + done, dict)
+
+
+def _in_order(panel: Panel, series: Int[np.ndarray, " series"]) -> tuple[list[int], Int[np.ndarray, " series"]]:
+    """With the length that each counts as. A group stays together, so that few sums of paths are open at once."""
+    for groups in panel.level_groups.values():
+        series = series[np.argsort(groups.owners[series], kind="stable")]
+        longest = pd.Series(panel.lengths[series]).groupby(groups.owners[series]).transform("max")
+        return series.tolist(), longest.to_numpy(copy=True)
+    return series.tolist(), panel.lengths[series]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from iigatorch.forecasting.combine.weights import NETWORK, PER_SERIES, SIBLINGS, TOTAL
+from iigatorch.forecasting.combine.weights import NETWORK, PER_SERIES, SIBLINGS
 from iigatorch.forecasting.state import ForecastState
 
 
@@ -15,8 +15,7 @@ def models_table(state: ForecastState, drivers_known: bool) -> pd.DataFrame:
         taken[SIBLINGS] = state.pooling.weights(state.weights[SIBLINGS][case]).mean()
     if state.network:
         taken[NETWORK] = state.weights[NETWORK][case]
-    if state.reconciliation:
-        taken[TOTAL] = state.weights[TOTAL][case]
+    taken |= {name: state.weights[name][case] for name in state.factors}
     weights = {PER_SERIES: 1.0}
     for name, weight in taken.items():
         weights = {earlier: (1 - weight) * share for earlier, share in weights.items()} | {name: weight}

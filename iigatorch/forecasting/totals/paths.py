@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from iigatorch.core.blocks import spans
 from iigatorch.core.logs import asinh
@@ -42,7 +42,6 @@ class Sums(NamedTuple):
     """From each summed value's forecast to its own bounds."""
     persistence: Float[np.ndarray, " series"]
     """The mean correlation of each series' errors in two periods."""
-    is_novel: Bool[np.ndarray, " drivers"]
 
 
 def weighted_sums(
@@ -67,7 +66,7 @@ def weighted_sums(
     # The sums are kept in float32, so in units that it can hold.
     unit = np.abs(bottom.actual).max() or 1.0
     sampler = _Sampler(bottom, drawn.tocsc(), loadings, common, unit, levels, rules)
-    numbers, is_novel, paths = np.zeros((weights.shape[1], 1 + 2 * len(levels))), [], _OpenSums(drawn, levels)
+    numbers, paths = np.zeros((weights.shape[1], 1 + 2 * len(levels))), _OpenSums(drawn, levels)
     context = state.context(device, Query(is_joint=True))
     persistence = np.zeros(len(bottom.series))
 
@@ -80,7 +79,6 @@ def weighted_sums(
     for part in by_batch(drawn_from, state, context, bottom.requests, monitor, "totals"):
         paths.add(part)
         numbers[part.cells] = part.numbers
-        is_novel.append(part.is_novel)
     summed = weights @ numbers
     point, bounds = summed[:, 0], summed[:, 1:].reshape(len(summed), -1, 2)
     if is_drawn.any():
@@ -94,7 +92,7 @@ def weighted_sums(
             floor = max(floor, 0.0)
         total_weight = drawn.sum(axis=1)[:, None, None]
         bounds[is_drawn] = bounds[is_drawn].clip(floor * total_weight, cap * total_weight)
-    return Sums(point, bounds, np.abs(numbers[:, 1:] - numbers[:, :1]), persistence, np.any(is_novel, axis=0))
+    return Sums(point, bounds, np.abs(numbers[:, 1:] - numbers[:, :1]), persistence)
 
 
 def _persistence(batch: Distribution) -> Float[np.ndarray, " series"]:
@@ -114,7 +112,6 @@ class _Part(NamedTuple):
     terms: Int[np.ndarray, " touched"]
     """How many of each sum's values the batch holds."""
     errors: Float[np.ndarray, "touched draws"]
-    is_novel: Bool[np.ndarray, " drivers"]
 
 
 class _OpenSums:
@@ -153,7 +150,6 @@ class _Sampler:
             (rows[:, None] * future + np.arange(future)).ravel(),
         )
         numbers = np.dstack([batch.point, batch.bounds(self.levels).reshape(*batch.point.shape, -1)])[own]
-        is_novel = np.asarray(batch.forecast.drivers.is_novel.any(axis=(0, 1)))
         weights = self.weights[:, cells].tocsr()
         terms = weights.count_nonzero(axis=1)
         sums = np.flatnonzero(terms)
@@ -166,7 +162,7 @@ class _Sampler:
             paths = _interpolated(table.astype(np.float32), scores, self.rules)
             self._shift(paths.reshape(len(rows), future, -1), batch, rows, batch.point[own])
             errors = weights[sums].astype(np.float32) @ paths
-        return _Part(cells, numbers.reshape(len(cells), -1), sums, terms[sums], errors, is_novel)
+        return _Part(cells, numbers.reshape(len(cells), -1), sums, terms[sums], errors)
 
     def _shift(
         self,

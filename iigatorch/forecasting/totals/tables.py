@@ -12,8 +12,9 @@ from iigatorch.core.errors import note, warn
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.forecasting.data.bottom_level import BottomLevel
 from iigatorch.forecasting.data.future import up_to
+from iigatorch.forecasting.predict.cautions import Cautions
 from iigatorch.forecasting.predict.distribution import Distribution
-from iigatorch.forecasting.predict.prediction import number_columns, warn_of_drivers
+from iigatorch.forecasting.predict.prediction import number_columns
 from iigatorch.forecasting.rules import TotalRules
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.paths import Sparse, Sums, weighted_sums
@@ -22,7 +23,7 @@ from iigatorch.forecasting.totals.spans import Span, Spans
 
 class Grouping(NamedTuple):
     by: tuple[str, ...]
-    """The series columns that are kept apart."""
+    """The series columns or attributes that are kept apart."""
     spans: Spans
 
 
@@ -43,8 +44,9 @@ def total_tables(
 
     sums = [_Sums(bottom, grouping, state.rules.totals.most_unknown) for grouping in groupings]
     weights = [own.weights() for own in sums]
-    found = weighted_sums(state, bottom, sparse.vstack(weights, "csr"), levels, device, monitor, also)
-    warn_of_drivers(bottom.panel, bottom.requests, found.is_novel)
+    cautions = Cautions(bottom.panel, bottom.requests)
+    found = weighted_sums(state, bottom, sparse.vstack(weights, "csr"), levels, device, monitor, [cautions.take, *also])
+    cautions.warn()
     if bottom.panel.is_rate and bottom.panel.aggregate is None:
         name = bottom.panel.target_name
         note(f'"{name}" looks like a rate or a price, so totals are its plain means. To sum it, set aggregate=sum.')
@@ -131,12 +133,8 @@ class _Sums:
     """One for each group of series and each span, in that order."""
 
     def __init__(self, bottom: BottomLevel, grouping: Grouping, most_unknown: float) -> None:
-        panel = bottom.panel
         self.bottom, self.by, self.spans, self.most_unknown = bottom, grouping.by, grouping.spans, most_unknown
-        places = [panel.series_names.index(name) for name in grouping.by]
-        own = [tuple(panel.keys[index][place] for place in places) for index in bottom.series]
-        self.keys = {key: place for place, key in enumerate(dict.fromkeys(own))}
-        self.owners = np.array([self.keys[key] for key in own])
+        self.owners, self.keys = bottom.panel.groups(grouping.by, bottom.series)
         self.groups = _indicator([np.array([owner]) for owner in self.owners], len(self.keys)).T.tocsr()
         self.now, self.earlier = (
             _indicator(own, len(bottom.ordinals)) for own in (self.spans.columns, self.spans.earlier)

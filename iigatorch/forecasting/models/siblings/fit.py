@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from iigatorch.forecasting.adjust.residual import log_offsets
 from iigatorch.forecasting.adjust.rowwise import ending_together
@@ -81,9 +81,14 @@ def _fitted(siblings: Windows, helped: Rows, model: Model, context: Context) -> 
     changes = np.where(is_known, changes, 0.0)
     moves = np.where(is_known[..., None], np.diff(drivers[:, is_linked], axis=1), 0.0)
 
-    common, others = index_changes(changes, moves, is_known)
-    inputs = np.concatenate([moves, (others * is_known)[..., None]], axis=2)
+    # A series that has lost its group's season neither shows the table's nor follows it.
+    has_profile = siblings.of_profiles("has_season", 0.0) > 0
+    common, others = index_changes(changes, moves, is_known & (~has_profile | has_profile.all()))
+    inputs = np.concatenate([moves, (others * (is_known & ~has_profile))[..., None]], axis=2)
     coefficients, variances = random_coefficients(changes, inputs, is_known)
+    if has_profile.any():
+        is_yearly = np.r_[_are_yearly(drivers, siblings.calendar.periods_per_year(model.season_length)), True]
+        coefficients, variances = (own * ~(has_profile & is_yearly) for own in (coefficients, variances))
     # Moving against the others is dividing a total with them, and no sign of a common season.
     coefficients[:, -1] = coefficients[:, -1].clip(min=0)
     index = np.full(logs.shape[1], np.nan)
@@ -109,3 +114,11 @@ def _fitted(siblings: Windows, helped: Rows, model: Model, context: Context) -> 
         )
         for row in helped[overlap[helped] >= _LEAST_OVERLAP].tolist()
     }
+
+
+def _are_yearly(drivers: Float[np.ndarray, "series periods drivers"], year: float) -> Bool[np.ndarray, " drivers"]:
+    """Whether each changes less over a whole year than over half of one, as the weather does."""
+    later = drivers[:, round(year) :]
+    whole, half = (later - drivers[:, first:][:, : later.shape[1]] for first in (0, round(year / 2)))
+    is_known = np.isfinite(whole)
+    return 2 * np.abs(whole).sum(axis=(0, 1), where=is_known) < np.abs(half).sum(axis=(0, 1), where=is_known)

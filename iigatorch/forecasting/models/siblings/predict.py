@@ -58,7 +58,7 @@ class SiblingForecasts:
         tensor = histories.target.new_tensor
         return cls(
             torch.tensor(rows, device=context.device),
-            within_growth(remainders, histories, context.rules.ranges),
+            within_growth(remainders, histories, helped, context.rules),
             log_index,
             index_deviation,
             tensor(knees),

@@ -15,7 +15,6 @@ from iigatorch.core.settings import SettingError, setting
 from iigatorch.features.lags import lacking_lags
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.series.drivers import is_identifier
-from iigatorch.series.item_table import DATES
 from iigatorch.series.request import Frequency, Gaps, Request
 from iigatorch.series.time_columns import TimeColumns
 from iigatorch.series.where import matching
@@ -190,10 +189,8 @@ class DataSource(ReadOptions):
         if self.items is not None:
             items = open_table([self.items], options)
             # Codes keep their leading zeros, and attributes stay as they are written.
-            texts = tuple(name for name in items.names if name not in named_among(DATES, items.names))
-            request = replace(
-                request, items=replace(items, options=replace(options, categories=texts)).frame(items.names)
-            )
+            items = replace(items, options=replace(options, categories=tuple(items.names)))
+            request = replace(request, items=items.frame(items.names))
         return sheet, request
 
     def read(self) -> Table:

@@ -16,6 +16,7 @@ from iigatorch.forecasting.state import ForecastState
 from iigatorch.series.times import labels
 
 _MOST_NAMED = 6
+_MANY_TIMES = 10
 # Of the table's usual period.
 _LEAST_SHARE = 0.05
 # Items younger than this, in years, are named if they have this share of the latest sales.
@@ -135,6 +136,7 @@ def _described(panel: Panel, shifts: Shifts) -> str:
     for (index, shift), time in zip(distinct, labels(panel.times(*_first_periods(panel, distinct))), strict=True):
         size = Amounts(panel.unit)(abs(shift.offset)) if shift.offset else f"{abs(shift.ratio - 1):.0%}"
         what = f"{size} {'below' if shift.is_fall else 'above'} the expected" if shift.ratio else "no sales"
+        what = f"{shift.ratio:,.0f} times the expected" if shift.ratio >= _MANY_TIMES else what
         where = " in most series" if shift.is_common else f' in "{panel.labels[index]}"' if panel.series_names else ""
         chance = "" if shift.is_settled else f" (chance of lasting: {shift.lasting:.0%})"
         texts.append(f"{what}{where} from {time} on{chance}")

@@ -120,8 +120,9 @@ def _sorted(plan: Plan) -> Plan:
     if not plan.outline:
         return plan
     columns = dict.fromkeys([*plan.outline, *range(plan.keys.shape[1])])
+    cells = plan.keys.iloc[:, list(columns)].astype(str).to_numpy(object)
     keys = [
-        [(isinstance(cell, str), cell) for cell in key] for key in plan.keys.iloc[:, list(columns)].to_numpy(object)
+        [(0, int(cell), cell) if cell.isdecimal() else (1, 0, cell.casefold() + cell) for cell in key] for key in cells
     ]
     order = sorted(range(len(keys)), key=keys.__getitem__)
     return replace(plan, keys=plan.keys.iloc[order], forecasts=plan.forecasts[order], earlier=plan.earlier[order])

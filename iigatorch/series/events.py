@@ -71,7 +71,7 @@ class Events:
 
 def days_of(cells: pd.Series, calendar: Calendar, day_first: bool | None, source: str) -> Int[np.ndarray, "2 rows"]:
     """The first day of each time, and the day after its last. A year or a month stands for the whole of it."""
-    times = as_time(cells, day_first)
+    times = as_time(cells, day_first, source)
     if calendar.unit == "number":
         if times.dtype.kind not in "iuf" and not calendar.counts_years:
             raise InputError(f'{source} has dates in "{cells.name}", but the times of the history are plain numbers.')

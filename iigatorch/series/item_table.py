@@ -16,7 +16,9 @@ from iigatorch.tables.columns import folded, matching_columns, without_guard
 from iigatorch.tables.frames import as_labels
 
 SOURCE = "The table of items"
-DATES, LINKS = ("launch", "end"), ("replaces", "like")
+_DATES, _LINKS = ("launch", "end"), ("replaces", "like")
+# Business systems write an open end as a day of this year.
+_NEVER = "9999"
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,12 @@ class ItemTable:
                 f"and has only {quoted(table.columns)}."
             )
         others = table.drop(columns=list(joined.values()))
-        special = {name: found[0] for name in (*DATES, *LINKS) if (found := matching_columns(name, others.columns))}
+        special = {name: found[0] for name in (*_DATES, *_LINKS) if (found := matching_columns(name, others.columns))}
         attributes = {str(name): _texts(cells) for name, cells in others.drop(columns=list(special.values())).items()}
         blank = pd.Series(np.nan, table.index)
-        launch, end, replaces, like = (table[special[name]] if name in special else blank for name in (*DATES, *LINKS))
+        launch, end, replaces, like = (
+            table[special[name]] if name in special else blank for name in (*_DATES, *_LINKS)
+        )
         labels = [_texts(table[name]) for name in joined.values()]
         firsts, _ = _days(launch, calendar, day_first, -np.inf).tolist()
         _, stops = _days(end, calendar, day_first, np.inf).tolist()
@@ -111,7 +115,8 @@ def _texts(cells: pd.Series) -> list[str]:
 def _days(
     cells: pd.Series, calendar: Calendar, day_first: bool | None, otherwise: float
 ) -> Float[np.ndarray, "2 rows"]:
-    found, is_given = np.full((2, len(cells)), otherwise), np.array(_texts(cells), dtype=bool)
+    found = np.full((2, len(cells)), otherwise)
+    is_given = np.array([text != "" and _NEVER not in text for text in _texts(cells)], dtype=bool)
     if is_given.any():
         found[:, is_given] = days_of(cells[is_given], calendar, day_first, SOURCE)
     return found

@@ -17,7 +17,7 @@ MONTH_NAME = re.compile(r"month|monat|mois|(?<![a-z])(mon|mth|mes)(?![a-z])|mm|p
 _SIX_DIGITS, _EIGHT_DIGITS = (1900_01, 2200_00), (1900_01_01, 2200_00_00)
 
 
-def as_time(values: pd.Series, day_first: bool | None = None) -> pd.Series:
+def as_time(values: pd.Series, day_first: bool | None = None, source: str = "The table") -> pd.Series:
     """Any time column as numbers, Periods or timestamps."""
     name = str(values.name)
     if values.dtype.kind not in "iuf" and not holds_times(values):
@@ -25,7 +25,7 @@ def as_time(values: pd.Series, day_first: bool | None = None) -> pd.Series:
         numbers = pd.to_numeric(texts, errors="coerce")
         # 10.2021 is a month.
         are_numbers = numbers.count() == texts.count() and not all(map(parse_time, texts.dropna()))
-        values = numbers if are_numbers else Column(name, texts, "The table").times(day_first)
+        values = numbers if are_numbers else Column(name, texts, source).times(day_first)
     require_filled(values.replace([np.inf, -np.inf], np.nan) if values.dtype.kind == "f" else values, name)
     return (_dates_in_numbers(values.rename(name)) if values.dtype.kind in "iuf" else values).rename(name)
 

@@ -44,7 +44,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.count)
-    summary(pd.concat(Parallel(options.jobs)(map(delayed(forecast), seeds))))
+    summary(pd.concat(Parallel(options.jobs)(map(delayed(forecast), seeds)), ignore_index=True))
 
 
 if __name__ == "__main__":

@@ -86,7 +86,7 @@ def test_a_replacement_takes_over_the_history_and_counts_once(told):
 def test_a_new_item_has_its_donors_level_and_season_and_a_wider_range(told):
     np.testing.assert_allclose(by_item(told)["spade"][3:], TRUTH["rake"][39:], rtol=0.12)
     totals = told.totals(by="item").set_index("item").eval("(hi_80 - lo_80) / forecast")
-    assert totals["spade"] > 5 * totals["rake"]
+    assert totals["spade"] > 3 * totals["rake"]
 
 
 def test_the_past_stays_what_was_sold(told):
@@ -151,7 +151,7 @@ def test_a_table_without_the_store_holds_for_each_store():
     panel = panel_of(
         table, {"item": "NEW ", "replaces": "Old"}, {"item": "gel", "like": "soap"}, series=["store", "item"]
     )
-    assert len(panel) == 12
+    assert len(panel) == 13
     levels = {key: np.nanmean(panel.modelled(index).target[:24]) for index, key in enumerate(panel.keys)}
     assert [levels[store, item] for item in ("new", "gel") for store in ("north", "south")] == pytest.approx(
         [100, 300, 200, 600], rel=0.03

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from iigatorch import Forecaster, load
-from iigatorch.forecasting.fit.reconcile import shares
+from iigatorch.forecasting.fit.aggregates import shares
 
 
 def table_of(values, names=None):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from iigatorch.forecasting.adjust.zeros import FEWEST_SALES
 from iigatorch.forecasting.data.windows import ByWindow, Windows
 
 # The earlier sales were more than this many times the best of the latest year, for at least this share of a year.
@@ -13,8 +14,8 @@ _FEWEST_PERIODS = 12
 def obsolete_periods(windows: Windows, year: float) -> ByWindow:
     """How many of each history's first periods came before its collapse, or 0.
 
-    After a year without a sale, the smallest sale of the history stands for the best. So an item that stopped
-    without a trickle has not collapsed, and its zeros are judged as a stoppage.
+    After a year without a sale, the smallest sale of the history stands for the best. An item that stopped
+    without a trickle, or after just a sale or two, has not collapsed. Its zeros are judged as a stoppage.
     """
     target, span = windows.target, max(_FEWEST_PERIODS, round(year))
     periods = np.arange(target.shape[1])
@@ -25,4 +26,6 @@ def obsolete_periods(windows: Windows, year: float) -> ByWindow:
     is_large = target > _COLLAPSE * np.maximum(best, smallest)[:, None]
     is_known_lately = 2 * (np.isfinite(target) & is_recent).sum(axis=1) >= span
     has_collapsed = (is_large.sum(axis=1) >= _LEAST_SHARE * span) & is_known_lately & ~(target < 0).any(axis=1)
-    return np.where(has_collapsed, (is_large * (periods + 1)).max(axis=1), 0)
+    obsolete = (is_large * (periods + 1)).max(axis=1)
+    has_trickle = (best > 0) | ((is_sale & (periods >= obsolete[:, None])).sum(axis=1) >= FEWEST_SALES)
+    return np.where(has_collapsed & has_trickle, obsolete, 0)

@@ -6,7 +6,8 @@ its k-th period with the chance S(k), so
     p₀ = π / (π + (1 − π)·S(k)),        S(k) = 1 / (1 + ((k − 1)/τ)^a)
 
 Of the earlier episodes in the same direction that grew as old and half as large, n were seen and m lasted. Those of the
-other series update p₀, and the series' own update the result, each by p ← (m + c·p)/(n + c).
+other series update p₀, and the series' own update the result, each by p ← (m + c·p)/(n + c). A year without a sale
+needs no such update: whatever else has passed, the item has ended.
 """
 
 from collections import Counter
@@ -63,6 +64,7 @@ def with_chances(targets: list[Values], anomalies: Objects, episodes: Objects, c
     of_sample = np.concatenate(episodes[sample])
     owners = sample.repeat(list(map(len, episodes[sample])))
     events = Counter((len(targets[row]) - shift.start, shift.is_fall) for row, shift in shifts)
+    year = calendar.periods_per_year(calendar.season_length) or np.inf
 
     def judged(row: int, shift: Shift) -> Shift:
         if shift.is_common:
@@ -70,8 +72,9 @@ def with_chances(targets: list[Values], anomalies: Objects, episodes: Objects, c
         age = len(targets[row]) - shift.start
         size = _size_of(shift, targets[row])
         chance = _by_age(age, shift, calendar)
-        chance = _updated(chance, _WEIGHT_AGAINST_OTHERS, of_sample[owners != row], age, size)
-        chance = _updated(chance, _WEIGHT_AGAINST_OWN, episodes[row], age, size)
+        if shift.ratio or age < year:
+            chance = _updated(chance, _WEIGHT_AGAINST_OTHERS, of_sample[owners != row], age, size)
+            chance = _updated(chance, _WEIGHT_AGAINST_OWN, episodes[row], age, size)
         return shift._replace(lasting=chance, is_common=2 * events[age, shift.is_fall] > len(targets) > 1)
 
     found = anomalies.copy()

@@ -18,6 +18,7 @@ FEWEST_PERIODS = 12
 """A history with fewer known values has no residual, and so no outliers."""
 _FEWEST_IN_A_SLOT = 3
 _SHORTEST_WINDOW = 57
+_ROUNDING = 0.5
 _ROUNDS, _REWEIGHTINGS = 2, 4
 
 
@@ -69,8 +70,12 @@ def robust_residual(
     least = np.maximum.reduce([median, upper_quartile / 1.7, usual_change / np.sqrt(2)])
     spread = np.maximum(_slot_medians(np.abs(errors), by_slot, past), least[:, None]) / NORMAL_MAD
     fitted = values - errors
+    np.exp(fitted, out=fitted, where=in_logs)
+    # Among a few whole units, most errors may be zero, and one more is still no surprise.
+    are_units = in_logs & ~(target % 1 > 0).any(axis=1, keepdims=True)
+    spread = np.maximum(spread, np.divide(_ROUNDING, fitted, out=np.zeros_like(fitted), where=are_units))
     return Residual(
-        expected=np.exp(fitted, out=fitted, where=in_logs) - offsets,
+        expected=fitted - offsets,
         departure=np.where(np.isfinite(target), errors / np.maximum(spread, 1e-9), 0.0),
         deseasonalised=np.where(past, deseasonalised, np.nan),
         has_usual_value=by_slot.spread(by_slot.sizes >= _FEWEST_IN_A_SLOT),

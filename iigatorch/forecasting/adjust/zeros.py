@@ -19,7 +19,7 @@ _FRINGE = 1 / 12
 # A run of zeros is no chance if its log probability is below this. Real sales come in bursts, so it is very low.
 _LOG_CHANCE = -12.0
 # A history needs so many sales for a run of zeros to stand out.
-_FEWEST_SALES = 3
+FEWEST_SALES = 3
 # A run is judged by so many sales on either side of it.
 _NEIGHBOURS = 12
 _ROUNDS = 3
@@ -118,7 +118,7 @@ def stoppages(target: Table, week: int) -> Flags:
     is_sale = is_known & (target != 0)
     sales_before = is_sale.cumsum(axis=1)
     sale_counts = sales_before[:, -1]
-    rows, periods = np.nonzero((target == 0) & (sale_counts >= _FEWEST_SALES)[:, None])
+    rows, periods = np.nonzero((target == 0) & (sale_counts >= FEWEST_SALES)[:, None])
     found = np.zeros(target.shape, dtype=bool)
     if not len(rows):
         return found

@@ -17,6 +17,7 @@ from jaxtyping import Float
 
 from iigatorch.core.monitor import UNWATCHED
 from iigatorch.features.encoding import Encoding
+from iigatorch.forecasting.adjust.profiles.estimation import are_young
 from iigatorch.forecasting.combine.backtests import mase_scales
 from iigatorch.forecasting.combine.weights import TOTAL, Outcomes
 from iigatorch.forecasting.data.bottom_level import BottomLevel
@@ -39,13 +40,16 @@ _FEWEST_MEMBERS, _MOST_SUMS = 5, 0.3
 def series_to_reconcile(panel: Panel, plan: Plan, subtotals: Float[np.ndarray, "pairs 3"]) -> BottomLevel | None:
     """The series whose sums are forecast too, if any are.
 
-    Medians and rates do not add up. A sum does not know its parts' limits, their own events, or what the table of items
-    says of them.
+    Medians and rates do not add up. A sum does not know its parts' limits, their own events, what the table of items
+    says of them, or what a young one will sell in the rest of its first years.
     """
     settings = plan.training.settings
     is_wanted = panel.series_names and settings.pool and settings.backtests and settings.point != "median"
     adds_up = not panel.is_rate and settings.limits == (-np.inf, np.inf) and not panel.regressors.differ_by_series
-    left_out = {*subtotals[:, 0].tolist(), *np.flatnonzero(panel.is_told).tolist()}
+    year = panel.calendar.periods_per_year(plan.model.season_length)
+    ends = panel.calendar.positions(panel.next_ordinals, panel.first_ordinal)
+    is_young = are_young(ends - panel.lengths, ends.max(), year)
+    left_out = {*subtotals[:, 0].tolist(), *np.flatnonzero(panel.is_told | is_young).tolist()}
     if not (is_wanted and adds_up) or len(panel) - len(left_out) < 2:
         return None
     bottom = BottomLevel.of(

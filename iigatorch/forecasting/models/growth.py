@@ -17,6 +17,9 @@ from iigatorch.forecasting.models.forecasts import Forecasts
 from iigatorch.forecasting.models.histories import Histories
 from iigatorch.forecasting.rules import Rules
 
+# Holding back a member with less weight than this is nothing to warn of.
+_NEGLIGIBLE = 1e-3
+
 
 class Limited(NamedTuple):
     forecasts: Forecasts
@@ -44,7 +47,7 @@ def within_growth(
     limits = torch.where(forecasts.is_log, limit[:, None].log(), limit.where(peer_level >= 0, torch.inf)[:, None])
     # In units of the limit.
     medians = torch.where(forecasts.is_log, (forecasts.mean - limits).exp(), forecasts.mean / limits)
-    together = torch.where(forecasts.weight > 0, forecasts.weight * medians, 0.0).sum(dim=1)
+    together = torch.where(forecasts.weight > _NEGLIGIBLE, forecasts.weight * medians, 0.0).sum(dim=1)
     return Limited(replace(forecasts, mean=forecasts.mean.minimum(limits)), together > 1)
 
 

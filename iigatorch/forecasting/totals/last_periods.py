@@ -92,7 +92,8 @@ class EndCheck:
             requests = {index: bottom.requests[index] for index in bottom.series[weights > 0].tolist()}
             earlier = EndCheck(shortened, bottom)
             list(by_batch(earlier.take, shortened, state.context(device), requests, UNWATCHED, "last periods"))
-            total, without = self.total(weights), earlier.total(weights)
+            # Without those periods, a series that starts in them would not be in the table.
+            total, without = self.total(weights), earlier.total(weights * (bottom.starts < first))
             if abs(total - without) <= _REMARKED / min(stride, 2) * min(abs(total), abs(without)):
                 return None
         return Sway(first, total, without)

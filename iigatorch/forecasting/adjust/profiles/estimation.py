@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from iigatorch.core.blocks import spans
 from iigatorch.forecasting.adjust.profiles.ramps import common_ramp, ramp_of
@@ -51,6 +51,11 @@ def fit_profiles(panel: Panel, folds: Folds, year: float, learns: bool) -> ByFol
     return found
 
 
+def are_young(launches: Int[np.ndarray, " series"], origin: int, year: float) -> Bool[np.ndarray, " series"]:
+    """Both count the table's periods."""
+    return (launches > _LATE * year) & (origin - launches < ESTABLISHED_YEARS * year)
+
+
 class _Learning:
     """From the table as it was at one origin."""
 
@@ -58,7 +63,7 @@ class _Learning:
     def profiles(cls, folds: Folds, levels: Sequence[Owners], origin: int, year: float) -> Objects:
         launches = folds.offsets + [np.isfinite(one.target).argmax() for one in folds.series]
         is_late = launches > _LATE * year
-        is_young = is_late & (origin - launches < ESTABLISHED_YEARS * year)
+        is_young = are_young(launches, origin, year)
         found = np.full(len(folds), None)
         if levels or is_young.any():
             is_sampled = np.arange(len(folds)) % (1 + len(folds) // _MOST_OTHERS) == 0
@@ -93,7 +98,7 @@ class _Learning:
         own = self._since_launch(row)
         shape = Profile(ramp=ramp, year=self._year).logs(np.arange(len(own)))
         is_known = np.isfinite(own)
-        logs = np.log(own[is_known] + LOG_OFFSET * own[is_known].mean()) if is_known.any() else own[:0]
+        logs = np.log(own[is_known].clip(min=LOG_OFFSET * own[is_known].mean())) if is_known.any() else own[:0]
         return replace(profile, ramp=ramp * _loading(logs, shape[is_known]), peer_level=0.0)
 
     def of_an_old_item(self, row: int) -> Profile | None:

@@ -170,10 +170,10 @@ class Forecaster(Storable):
         horizon = horizon or int(np.diff(panel.extents)[:, 1].max()) or _usual_horizon(model.season_length)
         plan = Plan(model, Context(Rules(), self.device), training, horizon, panel.can_be_unknown)
 
-        def fit_sums(sums: Panel) -> ForecastState:
-            return self._fitted(sums, horizon, set(), None, UNWATCHED)
+        def fit_total(total: Panel) -> ForecastState:
+            return self._fitted(total, horizon, set(), None, UNWATCHED)
 
-        return fit_panel(panel, plan, self.optimizer, fit_sums, ray_address, monitor)
+        return fit_panel(panel, plan, self.optimizer, fit_total, ray_address, monitor)
 
     def predict(
         self, future: pd.DataFrame | None = None, levels: Sequence[float] = (80, 95), *, horizon: int | None = None

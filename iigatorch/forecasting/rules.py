@@ -47,6 +47,8 @@ class RangeRules:
     """A deviation that is relative to the forecast takes it to be at least this share of the history's mean."""
     count_share: float | None = SPARSE_SHARE
     """With this share of zeros, a history gets the ranges of counts. None never gives them."""
+    least_rate: float = 0.5
+    """Those ranges allow for at least this share of a slow mover's usual sales."""
     sale_deviation: float = 0.5
     """The relative deviation of a sale's amount, until the history shows another."""
     means_count_only_noise: bool = True

@@ -136,7 +136,10 @@ _RULES = Record.of(
     Rules,
     ledger=Field(Record.of(BottomLevelRules), attribute="bottom"),
     ranges=Record.of(
-        RangeRules, most_growth=Field(Nullable(NUMBER), absent=None), least_growth=Field(NUMBER, absent=1.0)
+        RangeRules,
+        most_growth=Field(Nullable(NUMBER), absent=None),
+        least_growth=Field(NUMBER, absent=1.0),
+        least_rate=Field(NUMBER, absent=0.0),
     ),
     totals=Record.of(TotalRules, least_width=Field(NUMBER, absent=0.0)),
 )

@@ -121,9 +121,7 @@ def _sorted(plan: Plan) -> Plan:
         return plan
     columns = dict.fromkeys([*plan.outline, *range(plan.keys.shape[1])])
     cells = plan.keys.iloc[:, list(columns)].astype(str).to_numpy(object)
-    keys = [
-        [(0, int(cell), cell) if cell.isdecimal() else (1, 0, cell.casefold() + cell) for cell in key] for key in cells
-    ]
+    keys = [[(int(cell) if cell.isdecimal() else np.inf, cell.casefold(), cell) for cell in key] for key in cells]
     order = sorted(range(len(keys)), key=keys.__getitem__)
     return replace(plan, keys=plan.keys.iloc[order], forecasts=plan.forecasts[order], earlier=plan.earlier[order])
 

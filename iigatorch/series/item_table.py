@@ -16,7 +16,7 @@ from iigatorch.tables.columns import folded, matching_columns, without_guard
 from iigatorch.tables.frames import as_labels
 
 SOURCE = "The table of items"
-_DATES, _LINKS = ("launch", "end"), ("replaces", "like")
+_SPECIAL = ("launch", "end", "replaces", "like")
 # Business systems write an open end as a day of this year.
 _NEVER = "9999"
 
@@ -67,12 +67,10 @@ class ItemTable:
                 f"and has only {quoted(table.columns)}."
             )
         others = table.drop(columns=list(joined.values()))
-        special = {name: found[0] for name in (*_DATES, *_LINKS) if (found := matching_columns(name, others.columns))}
+        special = {name: found[0] for name in _SPECIAL if (found := matching_columns(name, others.columns))}
         attributes = {str(name): _texts(cells) for name, cells in others.drop(columns=list(special.values())).items()}
         blank = pd.Series(np.nan, table.index)
-        launch, end, replaces, like = (
-            table[special[name]] if name in special else blank for name in (*_DATES, *_LINKS)
-        )
+        launch, end, replaces, like = (table[special[name]] if name in special else blank for name in _SPECIAL)
         labels = [_texts(table[name]) for name in joined.values()]
         firsts, _ = _days(launch, calendar, day_first, -np.inf).tolist()
         _, stops = _days(end, calendar, day_first, np.inf).tolist()

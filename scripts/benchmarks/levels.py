@@ -77,7 +77,7 @@ def tasks(demand: Path, published: Path) -> Iterator[Task]:
     by_name = {task.name: task.table for task in (*demand_tasks.tasks(demand), *published_tasks.tasks(published))}
     trips = by_name["tourism"][by_name["tourism"]["series"].str.count("-") == 2]
     trips = trips.join(trips["series"].str.extract("(?P<state>.*)-(?P<purpose>.*)-"))
-    yield Task("tourism", trips, ("purpose", "state"), "QS", 4, 4, 6)
+    yield Task("tourism", trips, ("purpose", "state"), "QE", 4, 4, 6)
     pasta = by_name["pasta_weeks"].assign(brand=by_name["pasta_weeks"]["series"].str[4:6])
     yield Task("pasta", pasta, ("brand",), "W-WED", 1, 13, 8)
     # MinT needs every period, so a few missing weeks lie on a line for all contestants.
@@ -117,7 +117,7 @@ def trace_minimisation(past: pd.DataFrame, levels: list[Level], frequency: str, 
     table = past.rename(columns={"time": "ds"}).assign(all="all")
     groups = [name for level in levels for name in level if len(level) == 1]
     sums, summing, tags = aggregate(table, [["all", *level] for level in levels[:-1]] + [["all", *groups]])
-    model = StatsForecast([models.AutoETS(season_length=4 if frequency == "QS" else 52)], frequency)
+    model = StatsForecast([models.AutoETS(season_length=4 if frequency == "QE" else 52)], frequency)
     base = model.forecast(horizon, sums, fitted=True)
     reconciler = HierarchicalReconciliation([MinTrace("mint_shrink")])
     found = reconciler.reconcile(Y_hat_df=base, Y_df=model.forecast_fitted_values(), S_df=summing, tags=tags)

@@ -28,10 +28,9 @@ def summary(items: pd.DataFrame) -> None:
         groups = items.groupby(keys)
         errors = (groups["forecast"].sum() / groups["truth"].sum() - 1).abs()
         print(name, groups.apply(verdict).value_counts().to_dict(), f"median error {errors.median():.1%}")
-    # An item that fades out is measured against its catalogue's usual item.
-    size = np.maximum(
-        items["truth"], items.groupby("seed")["truth"].transform("median") * (items["fate"] == "fade-out")
-    )
+    # An item that dies is measured against its catalogue's usual item.
+    usual = items.groupby("seed")["truth"].transform("median")
+    size = np.maximum(items["truth"], usual * items["fate"].isin(["fade-out", "replaced"]))
     errors = ((items["forecast"] - items["truth"]).abs() / size)[size >= 1]
     by_fate = errors.groupby([items["fate"], items["is_told"]]).agg(["median", lambda own: own.quantile(0.9)])
     print(by_fate.set_axis(["median", "9th decile"], axis=1).unstack().to_string(float_format="{:.0%}".format))

@@ -1,5 +1,6 @@
 """The table of items: launches, ends, replacements, items that sell like others, and attributes."""
 
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -209,6 +210,16 @@ def test_items_that_the_users_own_bounds_leave_out_are_no_mistake(said):
     panel = panel_of(table, {"item": "old"}, {"item": "new", "replaces": "old"}, since="2023")
     assert len(panel) == 5
     assert 'lack, which are ignored: "old"' in said()
+
+
+def test_a_workbook_of_items_may_have_real_dates_and_open_ends():
+    sales().to_csv("sales.csv", index=False)
+    ends = [datetime(2025, 3, 2), datetime(9999, 12, 31), None]
+    pd.DataFrame({"item": ["soap", "rake", "salt"], "end": pd.Series(ends, dtype=object)}).to_excel(
+        "i.xlsx", index=False
+    )
+    found = cli("forecast", "sales.csv", "data.series=item", "data.items=i.xlsx", "members=4", "backtests=0")
+    assert found.csv("forecast").query("forecast > 0")["item"].value_counts()[["soap", "rake"]].tolist() == [3, 12]
 
 
 def test_the_command_reads_codes_and_far_dates_as_an_export_has_them():

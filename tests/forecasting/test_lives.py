@@ -84,6 +84,42 @@ def test_items_that_faded_out_stay_near_zero_with_their_bounds(frequency, year, 
     assert load("model.safetensors").predict().equals(found)
 
 
+@pytest.mark.parametrize(("frequency", "periods", "sold"), [("D", 1100, 200), ("D", 1100, 600), ("W", 600, 30)])
+def test_an_item_that_ended_long_ago_is_named_with_its_last_sale(frequency, periods, sold, said):
+    """It has no value among the latest periods, on which a catalogue is fitted, and its zeros are no off-season."""
+    values = np.random.default_rng(0).poisson(20, (16, periods)).astype(float)
+    values[0, sold:] = 0
+    found = fitted(values, frequency).predict().set_index("item")
+    assert (found.loc[0, ["forecast", "hi_95"]] == 0).all(axis=None)
+    assert found.drop(0)["forecast"].between(15, 25).all()
+    assert f'"0" (after {pd.date_range("2019-01-01", periods=sold, freq=frequency)[-1]:%F})' in said()
+
+
+@pytest.mark.parametrize("last_sales", [(), (1000,), (1000, 500)])
+def test_years_without_a_sale_settle_an_ending_whatever_else_has_passed(last_sales):
+    values = np.random.default_rng(0).normal(1e5, 5e3, (6, 72))
+    values[0, 12:] = np.pad(last_sales, (0, 60 - len(last_sales)))
+    for row in range(1, 6):
+        values[row, 4 * row : 4 * row + 36] = 0
+    assert fitted(values).predict().query("item == 0")["hi_95"].max() == 0
+
+
+@pytest.mark.parametrize("usual", [1, 2, 5])
+def test_one_unit_more_or_less_is_never_odd(usual):
+    values = np.full((4, 72), float(usual + 1))
+    values[np.arange(4)[:, None], np.random.default_rng(0).choice(60, (4, 4), replace=False)] += [-1, 1, -1, 1]
+    assert fitted(values).outliers().empty
+
+
+@pytest.mark.parametrize("size", [1, 12, 2.5])
+def test_no_month_of_a_slow_mover_is_a_certain_zero(size):
+    """Nor is one after a dry spell, or one that has by chance never had a sale."""
+    random = np.random.default_rng(0)
+    values = size * (random.random((30, 36)) < 0.3) * random.integers(1, 4, (30, 36))
+    values[:, 0], values[:10, -12:] = size, 0
+    assert (fitted(values * 1.0, pool=False).predict(levels=[99]).eval("hi_99 >= @size / 2 + forecast")).all()
+
+
 def test_neither_typos_nor_a_recent_fall_nor_a_low_season_is_a_collapse():
     values = np.random.default_rng(0).normal(1000, 30, (3, 48))
     values[0, [5, 9]] *= 1000
@@ -143,6 +179,13 @@ def test_a_probable_replacement_is_named_with_the_row_that_says_so(frequency, ye
     changeover(frequency, year, overlap)
     assert re.findall(r'"(\d)" replaced "(\d)"', said()) == [("1", "0")]
     assert 'has the row item="1", replaces="0".' in said()
+
+
+def test_a_replacement_casts_no_doubt_on_the_end_of_the_history(said):
+    values = np.random.default_rng(0).normal(1000, 30, (6, 36))
+    values[0, -4:], values[1, :-4] = 0, 0
+    fitted(values).totals()
+    assert ('"1" replaced "0"' in said(), "The end of the history" in said()) == (True, False)
 
 
 def test_the_advised_row_mends_an_item_that_moved(said):

@@ -86,10 +86,17 @@ def test_the_ranges_move_with_their_forecast(moves):
     assert (moves["forecast"] - 1).abs().max() > 1e-3
 
 
-@pytest.mark.parametrize("change", ["launch", "end"])
-def test_a_total_whose_parts_have_changed_is_left_to_them(change):
+def test_a_young_item_is_not_moved_by_a_total_that_cannot_know_its_future():
     values = lumpy(4, 0.05)
-    values[0, slice(0, -4) if change == "launch" else slice(-6, None)] = 0
+    values[0, :-4] = 0
+    model = fitted(values)
+    is_moved = model.predict().set_index("item")["forecast"] != unreconciled(model).predict()["forecast"].to_numpy()
+    assert is_moved.groupby("item").any().tolist() == [False, True, True, True]
+
+
+def test_a_total_whose_parts_have_changed_is_left_to_them():
+    values = lumpy(4, 0.05)
+    values[0, -6:] = 0
     model = fitted(values)
     assert "total" not in set(model.models()["model"])
     assert model.predict().equals(unreconciled(model).predict())

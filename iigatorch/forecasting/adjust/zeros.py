@@ -52,7 +52,8 @@ def on_sale(target: Values, year: float) -> Float[np.ndarray, " slots"] | None:
     slots, size = slots_of(np.arange(len(target)), year), round(year)
     seen, zeros = (np.bincount(slots, counted, size) for counted in (np.isfinite(target), target == 0))
     could_be_off = (zeros == seen) & (seen > 0)
-    if could_be_off.all() or not (could_be_off & (seen > 1)).any():
+    has_ended = (target[-size:] == 0).all()
+    if has_ended or could_be_off.all() or not (could_be_off & (seen > 1)).any():
         return None
     starts, ends = runs_of(target == 0)
     touching = np.r_[0, (could_be_off & (seen > 1))[slots].cumsum()]

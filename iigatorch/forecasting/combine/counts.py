@@ -6,6 +6,7 @@ from jaxtyping import Float
 from iigatorch.forecasting.rules import RangeRules
 
 ByStep = Float[np.ndarray, "series horizon"]
+_LATEST_SALES = 6
 
 
 def count_quantiles(
@@ -14,12 +15,16 @@ def count_quantiles(
     deviation: ByStep,
     probabilities: Float[np.ndarray, " wanted"],
     rules: RangeRules,
+    least_share: float,
 ) -> Float[np.ndarray, "series horizon wanted"]:
-    """Whole numbers follow a negative binomial. Amounts are zero, or else a gamma like the history's sales."""
+    """Whole numbers follow a negative binomial. Amounts are zero, or else a gamma like the history's sales.
+
+    A few sales say little of their rate, or of their season. So the mean is at least that share of the usual rate.
+    """
     from scipy import stats
 
     found = np.zeros((*mean.shape, len(probabilities)))
-    mean = np.maximum(mean, 1e-12)
+    mean = np.maximum(mean, least_share * _usual_rates(histories)[:, None]).clip(min=1e-12)
     are_amounts = (np.floor(histories) < histories).any(axis=1)
     if (rows := (histories > 0).any(axis=1) & ~are_amounts).any():
         size = np.maximum(mean[rows].mean(axis=1), rules.least_size * np.nanmean(histories[rows], axis=1))
@@ -34,3 +39,11 @@ def count_quantiles(
         among_sales = np.maximum(1 - (1 - probabilities) / chance, 0)
         found[row] = stats.gamma.ppf(among_sales, shape, scale=mean[row, :, None] / chance / shape)
     return found
+
+
+def _usual_rates(histories: Float[np.ndarray, "series periods"]) -> Float[np.ndarray, " series"]:
+    """The share of periods with a sale, times the mean of the latest sales."""
+    is_sale = histories > 0
+    is_latest = is_sale & (is_sale[:, ::-1].cumsum(axis=1)[:, ::-1] <= _LATEST_SALES)
+    sizes = histories.sum(axis=1, where=is_latest) / is_latest.sum(axis=1).clip(min=1)
+    return sizes * is_sale.sum(axis=1) / np.isfinite(histories).sum(axis=1).clip(min=1)

@@ -61,7 +61,9 @@ class PointRule:
         histories = np.where(self.are_whole[rows, None], target.round(), target)
         means = mixture.point.cpu().numpy()[rows]
         deviations = mixture.half_widths(1.0)[1].cpu().numpy()[rows]
-        return count_quantiles(histories, means, deviations, probabilities, self.rules)
+        # Days and hours are many, so a weekday that has never had a sale may well be a certain zero.
+        least_share = 0.0 if self.windows.calendar.periods_per_week else self.rules.least_rate
+        return count_quantiles(histories, means, deviations, probabilities, self.rules, least_share)
 
     @cached_property
     def restorer(self) -> Restorer:

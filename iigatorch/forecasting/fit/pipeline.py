@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from iigatorch.core.devices import limited_threads
-from iigatorch.core.monitor import Monitor
+from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.forecasting.adjust.profiles.estimation import fit_profiles
 from iigatorch.forecasting.combine.weights import SIBLINGS
 from iigatorch.forecasting.data.anomalies import AllAnomalies
@@ -23,7 +23,7 @@ from iigatorch.forecasting.fit.batch_work import in_batches
 from iigatorch.forecasting.fit.combining import Combination
 from iigatorch.forecasting.fit.effects import combined_effects
 from iigatorch.forecasting.fit.plan import Plan, learnt_models
-from iigatorch.forecasting.fit.reconcile import reconcile, series_to_reconcile
+from iigatorch.forecasting.fit.reconcile import reconcile_with_groups, reconcile_with_total, series_to_reconcile
 from iigatorch.forecasting.models.pooled.fit import fit_networks
 from iigatorch.forecasting.models.pooled.scope import suits_the_pooled_network
 from iigatorch.forecasting.models.siblings.fit import fit_siblings
@@ -36,7 +36,7 @@ def fit_panel(
     panel: Panel,
     plan: Plan,
     optimizer: str | Algorithm,
-    fit_sums: Callable[[Panel], ForecastState],
+    fit_total: Callable[[Panel], ForecastState],
     ray_address: str | None,
     monitor: Monitor,
 ) -> ForecastState:
@@ -58,7 +58,12 @@ def fit_panel(
 
     monitor.begin("combining", 0)
     combination = Combination(folds, found)
-    level_factors, reconciliation = reconcile(bottom, combination, plan, fit_sums) if bottom else ({}, None)
+
+    def fit_groups(sums: Panel) -> ForecastState:
+        return fit_panel(sums, plan.for_groups(sums), optimizer, fit_total, None, UNWATCHED)
+
+    level_factors = reconcile_with_groups(bottom, combination, plan, fit_groups) if bottom else {}
+    reconciliation = reconcile_with_total(bottom, combination, plan, fit_total) if bottom else None
     pooling = Pooling.of(folds.siblings[:, -1], panel.extents)
     sibling_weights = pooling.weights(combination.weights[SIBLINGS][0]) if pooling else np.zeros(len(panel))
     fits = SeriesFits(

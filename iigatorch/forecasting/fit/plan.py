@@ -1,16 +1,18 @@
 """What all batches of a table are fitted with."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Bool
 
 from iigatorch.forecasting.data.folds import FEWEST_VALUES, REFIT_GROWTH, Chosen, Folds
+from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.windows import Windows
 from iigatorch.forecasting.models.base import Context, Model, Training
 from iigatorch.forecasting.models.pooled.model import PooledNetwork
 
+_GROUP_MEMBERS = 4
 _MOST_SERIES = 512
 """In the sample from which a model learns what all series have in common."""
 
@@ -35,6 +37,12 @@ class Plan:
         """That of a backtest from this origin, or for None that of the real forecasts."""
         may_serve = [model for known, model in self.earlier_models.items() if origin and known <= origin]
         return may_serve[0] if may_serve else self.model
+
+    def for_groups(self, sums: Panel) -> "Plan":
+        """A direct forecast of a group is only one voice among several, so it gets the quickest settings."""
+        settings = replace(self.training.settings, members=_GROUP_MEMBERS, pool=self.model.pools_long_histories)
+        model, training = self.model.for_groups(sums, settings), self.training._replace(settings=settings)
+        return Plan(model, self.context, training, self.horizon, sums.can_be_unknown)
 
     def by_model(self, folds: Folds) -> Iterator[tuple[Model, Chosen]]:
         """The folds that each model serves, with the real ones first. A backtest has the latest that it may know."""

@@ -30,6 +30,7 @@ from iigatorch.forecasting.fit.plan import Plan
 from iigatorch.forecasting.predict.distribution import by_batch
 from iigatorch.forecasting.state import Factors, ForecastState, Reconciliation
 
+Fit = Callable[[Panel], ForecastState]
 # A backtest says little of the sum if series with a larger share of it have none from that origin.
 _MOST_MISSING = 0.25
 _FEWEST_PERIODS = 12
@@ -59,27 +60,36 @@ def series_to_reconcile(panel: Panel, plan: Plan, subtotals: Float[np.ndarray, "
     return bottom if is_enough else None
 
 
-def reconcile(
-    bottom: BottomLevel, combination: Combination, plan: Plan, fit: Callable[[Panel], ForecastState]
-) -> tuple[dict[str, Factors], Reconciliation | None]:
-    """Adds each level to the combination. Those that leave the real forecasts as they are give no factors."""
+def reconcile_with_groups(bottom: BottomLevel, combination: Combination, plan: Plan, fit: Fit) -> dict[str, Factors]:
+    """Adds each level to the combination. One that leaves the real forecasts as they are gives no factors."""
+    finest_first = reversed(list(_large_groups(bottom)))
+    levels = {name: _aggregates(groups, bottom, combination, plan) for name, groups in finest_first}
+    every = [aggregate for level in levels.values() for aggregate in level]
+    if not every:
+        return {}
+    direct = _Direct(fit(_panel_of(bottom.panel, every)), plan)
+    found, first = {}, 0
+    for name, level in levels.items():
+        if level and (factors := _join(name, dict(enumerate(level, first)), direct, bottom, combination)):
+            found[name] = factors
+        first += len(level)
+    return found
 
-    def aggregates(groups: Sequence[Rows]) -> list[Aggregate]:
-        found = (Aggregate(bottom, rows, combination.folds, plan) for rows in groups)
-        return [own for own in found if np.isfinite(own.history).sum() >= _FEWEST_PERIODS]
 
-    levels, found = {name: aggregates(groups) for name, groups in reversed(list(_large_groups(bottom)))}, {}
-    if every := [own for level in levels.values() for own in level]:
-        direct, first = _Direct(fit(_panel_of(bottom.panel, every)), plan), 0
-        for name, level in levels.items():
-            if level and (factors := _join(name, dict(enumerate(level, first)), direct, bottom, combination)):
-                found[name] = factors
-            first += len(level)
-    for total in aggregates([np.arange(len(bottom.series))]):
-        direct = _Direct(fit(_panel_of(bottom.panel, [total])), plan)
-        if factors := _join(TOTAL, {0: total}, direct, bottom, combination):
-            return found, Reconciliation(factors.first, factors.factors, direct.state, bottom.series)
-    return found, None
+def reconcile_with_total(bottom: BottomLevel, combination: Combination, plan: Plan, fit: Fit) -> Reconciliation | None:
+    """The same for the last level, whose direct forecast is kept."""
+    total = _aggregates([np.arange(len(bottom.series))], bottom, combination, plan)
+    if not total:
+        return None
+    direct = _Direct(fit(_panel_of(bottom.panel, total)), plan)
+    factors = _join(TOTAL, dict(enumerate(total)), direct, bottom, combination)
+    return Reconciliation(factors.first, factors.factors, direct.state, bottom.series) if factors else None
+
+
+def _aggregates(groups: Sequence[Rows], bottom: BottomLevel, combination: Combination, plan: Plan) -> list[Aggregate]:
+    """Those with enough periods."""
+    found = (Aggregate(bottom, rows, combination.folds, plan) for rows in groups)
+    return [aggregate for aggregate in found if np.isfinite(aggregate.history).sum() >= _FEWEST_PERIODS]
 
 
 def _large_groups(bottom: BottomLevel) -> Iterator[tuple[str, list[Rows]]]:

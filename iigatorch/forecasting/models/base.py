@@ -115,6 +115,10 @@ class Model(ABC, Generic[State]):
         took from later values."""
         return self
 
+    def for_groups(self, sums: Panel, settings: ForecastSettings) -> Self:
+        """A quick model of this kind, for the sums of the groups of the panel that this one serves."""
+        return self.for_panel(sums, settings)
+
     def learnt_from(self, context: Context, table: Windows, training: Training) -> Self:
         """The model with what it learns once from a sample of the table, to fit each series sooner."""
         return self

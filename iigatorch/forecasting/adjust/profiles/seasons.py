@@ -101,7 +101,7 @@ class Seasons:
     def _sums(self, owners: Owners) -> tuple[Halves, Halves]:
         """Of the weighted ratios, and of the weights."""
         found = np.zeros((owners.max() + 1, 2, 2, self.slots))
-        np.add.at(found, owners, np.moveaxis(self._weighted, 2, 0))
+        np.add.at(found, owners, np.moveaxis(np.stack(self._weighted), 2, 0))
         sums, weights = np.moveaxis(found, 0, 2)
         return sums, weights
 

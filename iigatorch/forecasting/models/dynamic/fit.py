@@ -78,7 +78,8 @@ def weight_of_logs(design: Design, genes: Float[Tensor, "runs genes"], is_shared
     count = is_used.sum(dim=1)
     # Both are densities of the target in its own units: undo the scaling, and for logs add log |dg/dy|.
     plain, logs = (log_likelihood / count[:, None] - design.units.spread[..., 0].log()).T
-    lead = logs + histories.log_jacobian(is_used) / count - plain
+    # An item that ended long ago has no value among those periods.
+    lead = torch.where(count > 0, logs + histories.log_jacobian(is_used) / count - plain, 0.0)
     return ((lead / clear_lead) ** 3).clamp(-_MOST_LOG_ODDS, _MOST_LOG_ODDS).sigmoid()
 
 

@@ -92,9 +92,15 @@ class DynamicRegression(Model[DynamicState]):
         specification = specification_for(panel, seasons, is_catalogue=is_catalogue(panel))
         return cls(round(seasons[0]), specification, DateColumns())
 
+    def for_groups(self, sums: Panel, settings: ForecastSettings) -> Self:
+        """They take the centre of the prior. A search for each would cost as much as the whole catalogue's fit."""
+        model = self.for_panel(sums, settings)
+        genes = torch.zeros(2, len(model.specification.centre()), dtype=torch.float64)
+        return replace(model, shared=SharedSearch(genes, 0.0), batch_factor=_BATCH_FACTOR)
+
     def learnt_from(self, context: Context, table: Windows, training: Training) -> Self:
         """Genes for the smoother half of the series, and for the rougher half, each from a few long ones."""
-        if not is_catalogue(table):
+        if self.shared or not is_catalogue(table):
             return self
         long = table.take(np.flatnonzero(table.lengths >= np.median(table.lengths)))
         roughness = _roughness(long)

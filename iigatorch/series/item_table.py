@@ -68,7 +68,8 @@ class ItemTable:
             )
         others = table.drop(columns=list(joined.values()))
         special = {name: found[0] for name in _SPECIAL if (found := matching_columns(name, others.columns))}
-        attributes = {str(name): _texts(cells) for name, cells in others.drop(columns=list(special.values())).items()}
+        described = others.drop(columns=list(special.values()))
+        attributes = {str(name): _spelt_alike(_texts(cells)) for name, cells in described.items()}
         blank = pd.Series(np.nan, table.index)
         launch, end, replaces, like = (table[special[name]] if name in special else blank for name in _SPECIAL)
         labels = [_texts(table[name]) for name in joined.values()]
@@ -108,6 +109,12 @@ def spelling(labels: Key) -> tuple[str, ...]:
 
 def _texts(cells: pd.Series) -> list[str]:
     return [without_guard(text).strip() for text in as_labels(cells).astype(object).fillna("")]
+
+
+def _spelt_alike(texts: list[str]) -> list[str]:
+    """Labels that differ only in case or spacing are one group, under the spelling that comes first."""
+    spellings: dict[str, str] = {}
+    return [spellings.setdefault(folded(text), text) for text in texts]
 
 
 def _days(

@@ -83,15 +83,10 @@ def tasks(demand: Path, published: Path) -> Iterator[Task]:
     # MinT needs every period, so a few missing weeks lie on a line for all contestants.
     juice = by_name["juice"].set_index(["time", "series"]).unstack().asfreq("W-THU").interpolate(limit_direction="both")
     juice = juice.stack().reset_index()
-    yield Task(
-        "juice",
-        juice.join(juice["series"].str.extract("(?P<store>.*)/(?P<brand>.*)")),
-        ("store", "brand"),
-        "W-THU",
-        1,
-        8,
-        6,
-    )
+    juice = juice.join(juice["series"].str.extract("(?P<store>.*)/(?P<brand>.*)"))
+    # Neither MinT nor a level alone takes drivers, so only the first of these compares like with like.
+    for name, table in (("juice", juice[["time", "series", "y", "store", "brand"]]), ("juice_with_plan", juice)):
+        yield Task(name, table, ("store", "brand"), "W-THU", 1, 8, 6)
 
 
 def ours(task: Task, past: pd.DataFrame, future: pd.DataFrame, groups: Level) -> pd.DataFrame:
@@ -129,7 +124,8 @@ def trace_minimisation(past: pd.DataFrame, levels: list[Level], frequency: str, 
 def measure(task: Task) -> pd.DataFrame:
     errors, seconds = defaultdict(list), defaultdict(float)
     for past, future in task.splits():
-        forecasts = {"MinT": trace_minimisation(past, task.levels, task.frequency, task.horizon)}
+        sales = past[["time", "series", "y", *task.groups]]
+        forecasts = {"MinT": trace_minimisation(sales, task.levels, task.frequency, task.horizon)}
         for name, groups in (("summed", ()), ("with groups", task.groups)):
             started = time.process_time()
             forecasts[name] = ours(task, past, future, groups)

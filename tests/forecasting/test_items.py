@@ -108,6 +108,11 @@ def test_attributes_stand_in_the_results_and_survive_saving(told):
     assert load("model.safetensors").predict().equals(told.predict())
 
 
+def test_an_attribute_is_the_same_in_any_case_or_spacing():
+    rows = ({"item": item, "kind": kind} for item, kind in zip(TRUTH, ["A b", "a  B ", "A+", "A-"], strict=True))
+    assert panel_of(sales(), *rows).items.attributes["kind"] == ("A b", "A b", "A+", "A-")
+
+
 def test_while_both_are_on_sale_an_item_and_its_successor_share_the_demand():
     rows = {"item": "soap", "end": "2025-06"}, {"item": "gel", "replaces": "soap", "launch": "2025-04"}
     forecasts = by_item(fitted(sales(), *rows))

@@ -94,6 +94,13 @@ def batch_elements(monkeypatch):
     return lambda elements: monkeypatch.setattr(forecaster, "Rules", lambda: rules.Rules(batch_elements=elements))
 
 
+@pytest.fixture(params=["in bulk", "row by row"])
+def either_route(request, monkeypatch):
+    """Text is split by pandas where it is regular, and otherwise by Python."""
+    if request.param == "row by row":
+        monkeypatch.setattr("iigatorch.tables.grid.text.parsed_in_bulk", lambda *_: None)
+
+
 @pytest.fixture
 def steel():
     from iigatorch import shipped_table

@@ -13,7 +13,7 @@ from iigatorch.commands.source import DataSource, Table
 from iigatorch.commands.window import windowed
 from iigatorch.core.errors import InputError, listing, note, quoted, warn
 from iigatorch.evaluation.splits import Mask, fold, hold_out
-from iigatorch.series.times import axis_values, labels
+from iigatorch.series.time.values import axis_values, labels
 from iigatorch.tables.frames import as_target
 
 _FEWEST_TRAINING_ROWS = 3

@@ -24,7 +24,7 @@ from iigatorch.networks.base import Network
 from iigatorch.networks.grey import GreyNetwork, grey_rows
 from iigatorch.networks.mlp import MLP, side_by_side
 from iigatorch.networks.rows import Rows
-from iigatorch.series.inference import infer_calendar
+from iigatorch.series.time.inference import infer_calendar
 from iigatorch.tabular.row_model import floored
 from iigatorch.tabular.stack_design import RegressorSettings
 from iigatorch.tabular.table_models import GreyTableModel, MLPTableModel, TableModel

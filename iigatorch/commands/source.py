@@ -16,15 +16,15 @@ from iigatorch.features.lags import lacking_lags
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.series.drivers import is_identifier
 from iigatorch.series.request import Frequency, Gaps, Request
-from iigatorch.series.time_columns import TimeColumns
-from iigatorch.series.where import matching
-from iigatorch.series.wide import lengthened, time_names
-from iigatorch.series.written_once import with_named_labels_filled
+from iigatorch.series.rows.where import matching
+from iigatorch.series.rows.wide import lengthened, time_names
+from iigatorch.series.rows.written_once import with_named_labels_filled
+from iigatorch.series.time.columns import TimeColumns
 from iigatorch.tables.columns import Roles, as_names, find_column, matching_columns, named_among
-from iigatorch.tables.files import listed
+from iigatorch.tables.grid.files import listed
 from iigatorch.tables.options import ReadOptions
 from iigatorch.tables.read import open_table, shipped_path
-from iigatorch.tables.sheet import Sheet
+from iigatorch.tables.typed.sheet import Sheet
 
 T = TypeVar("T")
 # Each reads the file again.
@@ -181,8 +181,10 @@ class DataSource(ReadOptions):
         """For a forecast."""
         if self.lags:
             raise InputError("data.lags is for `train` and `compare`. A forecast always uses the target's own past.")
-        sheet = open_table(self.paths, self, [*as_names(self.series), *as_names(self.groups)])
-        request, options = replace(self._request(sheet), groups=self.groups), ReadOptions(day_first=self.day_first)
+        text = [*as_names(self.series), *as_names(self.groups)]
+        sheet = open_table(self.paths, self, text, as_names(self.target), as_names(self.time))
+        request = replace(self._request(sheet), groups=self.groups)
+        options = ReadOptions(day_first=self.day_first, locale=self.locale, date_format=self.date_format)
         if self.events is not None:
             events = open_table([self.events], options, as_names(self.series))
             request = replace(request, events=events.frame(events.names))
@@ -204,7 +206,7 @@ class DataSource(ReadOptions):
         sheet = self._open(as_names(self.series))
         frame, request = None, self._request(sheet)
         if times := time_names(sheet.names, request):
-            frame, request, _ = lengthened(sheet, request, times)
+            _, frame, request, _ = lengthened(sheet, request, times)
         elif not request.target:
             names = quoted(sheet.names, 20)
             raise ChoiceNeeded(
@@ -216,7 +218,7 @@ class DataSource(ReadOptions):
         frame = sheet.frame(roles.used) if frame is None else frame[roles.used]
         time = TimeColumns.of(frame, roles.time) if roles.time else None
         if time:
-            frame[time.title] = time.read(frame, self.day_first)
+            frame[time.title] = time.read(frame, self.is_day_first)
         if len(roles.series) > 1:
             raise InputError(f"The rows differ in {quoted(roles.series)}. Name one of them with data.series.")
         series = roles.series[0] if roles.series else None
@@ -259,7 +261,7 @@ class DataSource(ReadOptions):
         return sheet.frame([str(name) for name in dict.fromkeys(names)])
 
     def _open(self, text: Sequence[str]) -> Sheet:
-        sheet = open_table(self.paths, self, text)
+        sheet = open_table(self.paths, self, text, times=as_names(self.time))
         return matching(with_named_labels_filled(sheet, list(self.where or ())), self.where)
 
     def _request(self, sheet: Sheet) -> Request:
@@ -274,7 +276,7 @@ class DataSource(ReadOptions):
             target = sheet.names[0]
         roles = (target, self.time, self.series, self.drivers)
         rows = {name: getattr(self, name) for name in ("count", "where", "available", "since", "until")}
-        return Request(*roles, self.frequency, self.gaps, self.day_first, sheet.source, **rows)
+        return Request(*roles, self.frequency, self.gaps, self.is_day_first, sheet.source, **rows)
 
 
 def _could_be_a_target(sheet: Sheet, name: str) -> bool:

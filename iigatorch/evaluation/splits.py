@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from iigatorch.core.errors import InputError, listing
-from iigatorch.series.times import as_time, axis_values, labels
+from iigatorch.series.time.values import as_time, axis_values, labels
 
 Mask = Bool[np.ndarray, " rows"]
 

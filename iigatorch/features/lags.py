@@ -7,9 +7,9 @@ import pandas as pd
 from jaxtyping import Int
 
 from iigatorch.core.errors import InputError, listing
-from iigatorch.series.inference import infer_calendar
 from iigatorch.series.keys import factorised
-from iigatorch.series.times import as_time
+from iigatorch.series.time.inference import infer_calendar
+from iigatorch.series.time.values import as_time
 from iigatorch.tables.columns import find_column, matching_columns
 from iigatorch.tables.frames import as_target
 

@@ -12,7 +12,7 @@ from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.tables import outlier_excess, total_history
 from iigatorch.reporting.forecast_charts import Fan, fan_chart
 from iigatorch.series.keys import label_of
-from iigatorch.series.times import axis_values
+from iigatorch.series.time.values import axis_values
 from iigatorch.tables.columns import as_names
 
 _VISIBLE_SHARE = 0.02

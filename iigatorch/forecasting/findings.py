@@ -13,7 +13,7 @@ from iigatorch.forecasting.data.anomalies import Shift
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.replacements import warn_of_replacements
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.series.times import labels
+from iigatorch.series.time.values import labels
 
 _MOST_NAMED = 6
 _MANY_TIMES = 10

@@ -207,7 +207,7 @@ class Forecaster(Storable):
         known = [*state.panel.series_names, *state.panel.items.attributes]
         names = (str(find_column(name, known, "The series key")) for name in as_names(by))
         kept, plan = tuple(dict.fromkeys(names)), None if future is None else as_frame("future", future)
-        bottom = state.bottom_level(plan, checked_horizon(horizon))
+        bottom = state.bottom_level(plan, checked_horizon(horizon), by=kept)
         grouping, end = Grouping(kept, spans_of(bottom, period)), EndCheck(state, bottom)
         (table,) = total_tables(state, bottom, [grouping], checked_levels(levels), self.device, also=[end.take])
         if "complete" in table and len(parts := table[period][~table["complete"]].unique()):

@@ -11,7 +11,7 @@ from iigatorch.core.errors import Doubt, listing, warn
 from iigatorch.forecasting.data.bottom_level import aligned_values
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.series.times import labels
+from iigatorch.series.time.values import labels
 
 # On the other side of its step, a series sells under this share of its level.
 _TRICKLE = 0.1

@@ -39,7 +39,7 @@ from iigatorch.persistence.schema import (
 )
 from iigatorch.search import ALGORITHMS
 from iigatorch.series.request import Aggregate, Frequency
-from iigatorch.series.schema import CALENDAR, EVENTS, HOLIDAYS, TIME_COLUMNS
+from iigatorch.series.time.schema import CALENDAR, EVENTS, HOLIDAYS, TIME_COLUMNS
 
 _POOL = Record(
     Pool, index=Array("periods"), start=NUMBER, knees=Array("drivers"), prior=Nullable(Array("rows columns"))
@@ -108,6 +108,7 @@ _PANEL = _PanelRecord(
     failures=ByName(TEXT),
     fiscal_start=Field(WHOLE, absent=1),
     items=Field(_ITEMS, absent=Items()),
+    measures=Field(ListOf(TEXT), absent=()),
 )
 _BACKTESTS = Record(
     BacktestResults,

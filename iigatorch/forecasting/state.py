@@ -1,6 +1,6 @@
 """All that fitting a forecaster leaves behind."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -118,12 +118,15 @@ class ForecastState:
         return Context(self.rules, device, query)
 
     def bottom_level(
-        self, future: pd.DataFrame | None, horizon: int | None, say: Callable[[str], None] = warn
+        self,
+        future: pd.DataFrame | None,
+        horizon: int | None,
+        say: Callable[[str], None] = warn,
+        by: Sequence[str] = (),
     ) -> BottomLevel:
         pairs = subtotals_of(self.panel, self.rules.bottom) if self.subtotals is None else self.subtotals
-        return BottomLevel.of(
-            self.panel, future, horizon, self.horizon, self.rules.bottom, set(pairs[:, 0].tolist()), say
-        )
+        sums = set(pairs[:, 0].tolist())
+        return BottomLevel.of(self.panel, future, horizon, self.horizon, self.rules.bottom, sums, say, by)
 
     def outliers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The series, step, actual value and expected value of each discounted period."""

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from iigatorch.series.times import axis_values
-from iigatorch.tables.calendar_names import month_number
+from iigatorch.series.time.values import axis_values
 from iigatorch.tables.columns import folded, names_an_identifier
 from iigatorch.tables.frames import holds_times
+from iigatorch.tables.writing.calendar_names import month_number
 
 _DOCUMENT = re.compile(r"(order|invoice|receipt|transaction|ticket)([\s_-]?(number|num|code))?", re.IGNORECASE)
 _REVENUE = re.compile(r"revenue|turnover|umsatz|sales|amount|销售额|金额|收入", re.IGNORECASE)

@@ -40,6 +40,8 @@ class Request:
     fiscal_start: int | None = None
     items: pd.DataFrame | None = None
     groups: Any = None
+    measures: tuple[str, ...] = ()
+    """A series column that has unlike measures, and then those of its labels that totals add up."""
 
     @property
     def counted(self) -> list[Any]:

@@ -26,6 +26,11 @@ def folded(name: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", without_guard(str(name))).split()).casefold()
 
 
+def words_of(name: object) -> list[str]:
+    """Also of netSales and net_sales."""
+    return re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))))
+
+
 def without_guard(text: str) -> str:
     """Without the apostrophe that our CSV files put before text that a spreadsheet would run as a formula."""
     return text[1:] if text.startswith("'") and text[1:].lstrip().startswith(FORMULA_STARTS) else text

@@ -14,15 +14,16 @@ from iigatorch.core.formats import counted
 from iigatorch.core.limits import require_table_size
 from iigatorch.core.settings import build
 from iigatorch.tables.columns import find_column, named_among
-from iigatorch.tables.encodings import decode
-from iigatorch.tables.files import File, Paths, contents
 from iigatorch.tables.frames import with_plain_types
-from iigatorch.tables.grid import Aside, Grid, grid_from_rows, grid_from_text
-from iigatorch.tables.joining import joined
-from iigatorch.tables.matlab import is_matlab, matlab_grid
+from iigatorch.tables.grid.dialect import in_usual_forms
+from iigatorch.tables.grid.files import File, Paths, contents
+from iigatorch.tables.grid.joining import joined
+from iigatorch.tables.grid.matlab import is_matlab, matlab_grid
+from iigatorch.tables.grid.table import Aside, Grid, grid_from_rows
+from iigatorch.tables.grid.text import text_grid
+from iigatorch.tables.grid.workbooks import SIGNATURES, workbook_rows
 from iigatorch.tables.options import ReadOptions
-from iigatorch.tables.sheet import Sheet
-from iigatorch.tables.workbooks import SIGNATURES, refuse_markup, workbook_rows
+from iigatorch.tables.typed.sheet import Sheet
 
 SHIPPED = Path(__file__).parent / "data"
 
@@ -33,8 +34,8 @@ def read_table(path: Paths, *, columns: Sequence[str] | None = None, **options: 
     Args:
         path: Also a list, a pattern or a folder of files with the same columns. A file may be .gz or .zip.
         columns: Read only these, so that faults in the others do not matter.
-        options: `sheet`, `encoding`, `delimiter`, `decimal`, `day_first`, `header` and `categories`, for the
-            cases in which the file does not say.
+        options: `sheet`, `encoding`, `delimiter`, `locale`, `decimal`, `date_format`, `day_first`, `header` and
+            `categories`, for the cases in which the file does not say.
     """
     sheet = open_table(path, build(ReadOptions, options))
     wanted = sheet.names if columns is None else columns
@@ -54,8 +55,11 @@ def shipped_path(name: str) -> Path:
     return SHIPPED / f"{name}.csv"
 
 
-def open_table(paths: Paths, options: ReadOptions, text: Sequence[str] = ()) -> Sheet:
-    """Those of the columns named in `text` that exist stay text, like the options' categories."""
+def open_table(
+    paths: Paths, options: ReadOptions, text: Sequence[str] = (), amounts: Sequence[str] = (), times: Sequence[str] = ()
+) -> Sheet:
+    """The columns named in `text` stay text, like the options' categories. The others name what the user expects to
+    be numbers, and times. None of them need exist."""
     required, options = options.categories, replace(options, categories=(*options.categories, *text))
     files = contents(paths)
     source = files[0].name if len(files) == 1 else f"{files[0].name} with {counted(len(files) - 1, 'more file')}"
@@ -64,7 +68,7 @@ def open_table(paths: Paths, options: ReadOptions, text: Sequence[str] = ()) -> 
         sheets = _grids(file, options)
         for sheet, own in sheets.items():
             grids[" / ".join([file.name] * (len(files) > 1) + [sheet] * (len(sheets) > 1))] = own
-    grid = joined(grids, source)
+    grid = in_usual_forms(joined(grids, source), options, amounts, times, source)
     names = list(grid.cells.columns)
     kept = [find_column(name, names, source) for name in required]
     kept += named_among(text, names)
@@ -79,9 +83,7 @@ def _grids(file: File, options: ReadOptions) -> dict[str, Grid]:
     if is_matlab(raw):
         return {"": matlab_grid(raw, options.sheet, source)}
     if not raw.startswith(SIGNATURES):
-        text, is_utf8 = decode(raw, options.encoding, source)
-        refuse_markup(text, source)
-        return {"": grid_from_text(text, options, source, file.path.resolve() if is_utf8 and file.path else None)}
+        return {"": text_grid(raw, options, source)}
     sheets, others = workbook_rows(raw, options.sheet, source)
     grids = {
         name: grid_from_rows(rows, options, source if len(sheets) == 1 else f'{source}, sheet "{name}"')
@@ -112,5 +114,5 @@ def _parquet_grid(raw: bytes, source: str) -> Grid:
                 values.astype(np.float64) if values.hasnans or values.dtype.kind == "f" else values.astype(np.int64)
             )
         elif values.dtype.kind != "M" and not isinstance(values.dtype, pd.PeriodDtype):
-            frame[name] = values.astype(object).map(str, na_action="ignore").astype(object)
+            frame[name] = values.astype(object).map(lambda cell: str(cell).strip() or None, "ignore").astype(object)
     return Grid(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)))

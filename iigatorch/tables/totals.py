@@ -2,6 +2,8 @@
 
 import re
 
+from iigatorch.tables.columns import words_of
+
 # Totals are printed rounded, and so are the rows that they add up.
 ROUNDING = 1e-3
 _WORDS = (
@@ -26,4 +28,5 @@ def mentions_a_total(label: object) -> bool:
 
 def names_a_sum(label: str) -> bool:
     """Of a series, which may also be called "All stores"."""
-    return bool(_WITHIN.search(label) or _EVERYTHING.search(label))
+    words = " ".join(words_of(label))
+    return bool(_WITHIN.search(words) or _EVERYTHING.search(words))

@@ -24,7 +24,7 @@ from iigatorch.persistence.schema import (
     Value,
 )
 from iigatorch.search import ALGORITHMS
-from iigatorch.series.schema import CALENDAR
+from iigatorch.series.time.schema import CALENDAR
 from iigatorch.tabular.families import Family, Transform
 from iigatorch.tabular.observed import Observed
 from iigatorch.tabular.regressor_state import RegressorState

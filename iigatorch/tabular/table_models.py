@@ -21,8 +21,8 @@ from iigatorch.networks.grey import GreyNetwork, grey_rows
 from iigatorch.networks.mlp import MLP
 from iigatorch.persistence.schema import Record, Schema
 from iigatorch.persistence.storable import Storable
-from iigatorch.series.calendar import Calendar
-from iigatorch.series.times import as_time
+from iigatorch.series.time.calendar import Calendar
+from iigatorch.series.time.values import as_time
 from iigatorch.tables.columns import find_column
 from iigatorch.tabular.export import Exportable, Member
 from iigatorch.tabular.observed import Observed

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from iigatorch import InputError
-from iigatorch.series.inference import infer_calendar
-from iigatorch.series.times import as_time, labels
+from iigatorch.series.time.inference import infer_calendar
+from iigatorch.series.time.values import as_time, labels
 
 offsets = pd.offsets
 

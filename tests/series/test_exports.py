@@ -26,9 +26,9 @@ from iigatorch.commands.source import DataSource
 from iigatorch.core.errors import ChoiceAdvised, ChoiceNeeded
 from iigatorch.forecasting.data.from_table import read_panel
 from iigatorch.forecasting.settings import ForecastSettings
-from iigatorch.series.account import HISTORY, Account
-from iigatorch.tables import files, grid
-from iigatorch.tables.sheet import Sheet
+from iigatorch.series.rows.account import HISTORY, Account
+from iigatorch.tables.grid import files
+from iigatorch.tables.typed.sheet import Sheet
 
 MONTHS = pd.period_range("2021-01", periods=24, freq="M")
 SUMMED = {"target": "amount", "frequency": "month"}
@@ -75,10 +75,7 @@ def test_a_known_table_is_read_however_it_was_exported(seed):
     assert verdict(rendering := Rendering(seed), ".")[0] in ("read", "suggested"), rendering
 
 
-@pytest.mark.parametrize("is_large", [False, True])
-def test_the_account_adds_up_to_the_file(is_large, monkeypatch):
-    monkeypatch.setattr(grid, "LARGE_TEXT", 0 if is_large else grid.LARGE_TEXT)
-    monkeypatch.setattr(grid, "_END_CHARACTERS", 2000)
+def test_the_account_adds_up_to_the_file(either_route):
     table = orders(2000).assign(status="paid", price=2.5)[:-30]
     table.loc[[5, 6], "status"], table.loc[900, "date"], table.loc[901, "date"] = "cancelled", pd.NaT, "2099-12-31"
     table.loc[902, "amount"], table.loc[900, "product"] = np.nan, "Coffee"

@@ -9,7 +9,7 @@ import pytest
 from dateutil.easter import EASTER_ORTHODOX, easter
 
 from iigatorch import Forecaster
-from iigatorch.series.holidays import Holidays
+from iigatorch.series.time.holidays import Holidays
 
 YEARS = range(2021, 2033)
 
@@ -22,12 +22,31 @@ def known(code):
     return Holidays.of(code, YEARS[0], YEARS[-1], 2024)
 
 
+def of_the_package(code, *further, **options):
+    usual = holidays.country_holidays(code)
+    categories = usual.categories | (set(further) & set(usual.supported_categories))
+    return holidays.country_holidays(code, years=YEARS, categories=categories, **options)
+
+
+@pytest.mark.parametrize(
+    ("code", "day"),
+    [("BR", "2024-02-13"), ("PT", "2024-02-13"), ("TT", "2024-02-12"), ("SE", "2024-06-21"), ("IE", "2024-03-29")],
+)
+def test_a_day_that_is_optional_in_law_and_off_in_practice_is_forecast(code, day):
+    days = pd.date_range("2020-04-01", day)
+    table = of_the_package(code, "de_facto", "optional")
+    sales = np.random.default_rng(0).normal(100, 4, len(days)) * [0.3 if own in table else 1 for own in days]
+    model = Forecaster(holidays=code, backtests=0).fit(pd.DataFrame({"t": days, "y": sales})[:-7], horizon=7)
+    assert model.predict()["forecast"].iloc[-1] == pytest.approx(30, abs=12)
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_every_country_has_the_packages_dates_and_gains_no_feast_of_another_faith():
     sundays = [{easter(year) for year in YEARS}, {easter(year, EASTER_ORTHODOX) for year in YEARS}]
     for code in holidays.list_supported_countries(include_aliases=False):
-        found, table = known(code), holidays.country_holidays(code, years=YEARS, language="en_US")
+        found, table = known(code), of_the_package(code, "de_facto", language="en_US")
         assert dates(found.days_off) == set(table), code
+        table = of_the_package(code, "de_facto", "optional", language="en_US")
         names, ours = " ".join(table.values()), set(table)
         for name, days in found.feasts.items():
             if name == "Ramadan":
@@ -37,7 +56,7 @@ def test_every_country_has_the_packages_dates_and_gains_no_feast_of_another_fait
             elif dates(days) in sundays and not dates(days) <= ours:
                 assert any(word in names for word in ("Christmas", "Easter", "Good Friday", "Ascension")), code
             else:
-                unmoved = holidays.country_holidays(code, years=YEARS, observed=False) if dates(days) - ours else ours
+                unmoved = of_the_package(code, "de_facto", "optional", observed=False) if dates(days) - ours else ours
                 assert dates(days) <= set(unmoved), (code, name)
         assert "Ramadan" in found.feasts or "Fitr" not in names, code
 

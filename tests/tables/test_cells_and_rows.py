@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from support import CASES
 
 from iigatorch import InputError, read_table
-from iigatorch.tables import cells, grid
-from iigatorch.tables.numbers import parse_number
+from iigatorch.tables.writing.numbers import parse_number
 
 
 @pytest.mark.parametrize(
@@ -36,6 +35,9 @@ def test_a_colon_is_missing_and_an_index_needs_no_name():
 @given(st.text("0123456789" * 2 + "eEdDxB.,-+ #%$²①½", min_size=1, max_size=5))
 def test_no_text_becomes_a_number(text):
     if (number := parse_number(text)) is None:
+        return
+    if sorted(text.replace(" ", "")) == ["$", "-"]:
+        assert number.point == 0
         return
     assert re.fullmatch(r"[-+ %$]*[\d., ]*\d[\d., ]*([eE][-+]?\d+)?[- %$]*", text, re.ASCII)
     if re.fullmatch(r"[-+]?[\d.eE+-]*\d", text) and not np.isnan(number.point):
@@ -62,7 +64,7 @@ LABELS = [
 
 @settings(max_examples=150)
 @given(st.lists(st.sampled_from(LABELS), min_size=2, max_size=7), st.integers(0, 2), st.booleans(), st.integers(0, 99))
-def test_no_full_row_is_dropped(labels, place, is_large, seed):
+def test_no_full_row_is_dropped(labels, place, is_irregular, seed):
     # Negative first values keep any later row from being the sum or the mean of those above it.
     values = np.random.default_rng(seed).integers(1, 99, (len(labels) + 1, 2))
     values[0] = -9000
@@ -70,8 +72,8 @@ def test_no_full_row_is_dropped(labels, place, is_large, seed):
     table.insert(place, "item", ["Book", *labels])
     table.to_csv("t.csv", index=False)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(grid, "LARGE_TEXT", 0 if is_large else grid.LARGE_TEXT)
-        patch.setattr(grid, "_END_CHARACTERS", 45)
+        if is_irregular:
+            patch.setattr("iigatorch.tables.grid.text.parsed_in_bulk", lambda *_: None)
         pd.testing.assert_frame_equal(read_table("t.csv"), table, check_dtype=False)
 
 
@@ -81,10 +83,9 @@ def test_a_total_that_does_not_add_up_is_kept_with_a_warning(said):
     assert "kept as data" in said()
 
 
-def test_many_times_with_clocks_take_the_short_route_to_the_same_values(monkeypatch):
+def test_many_times_with_clocks_take_the_short_route_to_the_same_values():
     times = pd.Series(pd.date_range("2024-01-01 08:00", periods=60, freq="791min"), name="t")
     times.dt.strftime("%d.%m.%Y %H:%M").to_frame().assign(y=1).to_csv("t.csv", index=False)
-    monkeypatch.setattr(cells, "_MANY_TIMES", 10)
     assert (read_table("t.csv")["t"] == times).all()
 
 

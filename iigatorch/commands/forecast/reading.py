@@ -10,8 +10,8 @@ import pandas as pd
 from iigatorch.core.formats import Amounts, counted
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.reporting.exports import byte_order_mark, csv_lines, to_csv
-from iigatorch.series.account import HISTORY, USED
-from iigatorch.series.times import labels
+from iigatorch.series.rows.account import HISTORY, USED
+from iigatorch.series.time.values import labels
 
 
 def receipt_and_files(panel: Panel, account: pd.DataFrame) -> tuple[str, dict[str, bytes]]:

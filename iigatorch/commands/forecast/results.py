@@ -21,7 +21,7 @@ from iigatorch.forecasting.totals.last_periods import EndCheck, Total
 from iigatorch.forecasting.totals.spans import Spans, longer_periods, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
 from iigatorch.reporting.forecast_charts import Fan
-from iigatorch.series.times import labels
+from iigatorch.series.time.values import labels
 
 HORIZON, FIRST_YEAR, EACH = "horizon", "first year", "each"
 Names = tuple[str, ...]
@@ -42,6 +42,8 @@ class Results:
     lifts: LiftTable | None
     total_until: Callable[[str], Total | None]
     """The same forecast's total with that data.until."""
+    of_all_measures: "Results | None"
+    """Where the table has unlike measures. Only its totals that keep those apart mean anything."""
 
     @classmethod
     def of(
@@ -52,10 +54,11 @@ class Results:
         horizon: int | None,
         monitor: Monitor = UNWATCHED,
         explains: bool = True,
+        apart: Sequence[str] = (),
     ) -> "Results":
         state, panel, levels = model.state_, model.state_.panel, checked_levels(levels)
         predictor = Predictor(state, future, levels, horizon)
-        bottom = state.bottom_level(future, horizon)
+        bottom = state.bottom_level(future, horizon, by=apart)
         spans = {HORIZON: spans_of(bottom, None), FIRST_YEAR: spans_of(bottom, "first year")}
         if len(spans[FIRST_YEAR].columns[0]) == len(bottom.asked):
             del spans[FIRST_YEAR]
@@ -73,6 +76,11 @@ class Results:
             zip(wanted, total_tables(state, bottom, groupings, levels, model.device, monitor, takers), strict=True)
         )
         prediction = predictor.prediction(model.device, monitor)
+        of_all = (
+            cls.of(model, future, levels, horizon, monitor, False, panel.measures[:1])
+            if panel.measures and not apart
+            else None
+        )
         return cls(
             model,
             prediction,
@@ -84,6 +92,7 @@ class Results:
             explainer,
             lifts,
             partial(model.total_until, future, horizon),
+            of_all,
         )
 
     @property
@@ -150,4 +159,8 @@ class Results:
             parts.append(
                 pd.DataFrame({f"{k} (input)" if k in taken else k: v for k, v in keys.items()} | about | numbers)
             )
+        if self.of_all_measures:
+            others = self.of_all_measures.all_totals
+            measures = others.iloc[:, panel.series_names.index(panel.measures[0])]
+            parts.append(others[measures.notna() & ~measures.isin(panel.measures[1:])])
         return pd.concat(parts, ignore_index=True)

@@ -12,7 +12,7 @@ from iigatorch.reporting.explorer import Entry, Explorer
 from iigatorch.reporting.forecast_charts import parts_chart, shown_history
 from iigatorch.reporting.report import Section
 from iigatorch.series.keys import label_of
-from iigatorch.series.times import labels
+from iigatorch.series.time.values import labels
 
 _MOST_CHANGES, _MOST_UNFOLDED, _MOST_LISTED = 10, 31, 2000
 _MOST_IN_BRIEF, _MOST_SUMMED_UP, _MOST_ON_A_PAGE = 6, 14, 20

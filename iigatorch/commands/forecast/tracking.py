@@ -15,7 +15,7 @@ from iigatorch.forecasting.findings import notable_shifts
 from iigatorch.forecasting.totals.spans import year_earlier
 from iigatorch.reporting.report import Section
 from iigatorch.series.keys import label_of
-from iigatorch.series.times import labels
+from iigatorch.series.time.values import labels
 
 _MOST_LISTED = 10
 

@@ -10,7 +10,7 @@ from iigatorch.forecasting.combine.backtests import BACKTEST_METRICS
 from iigatorch.reporting.planning_sheets import Plan, Summary
 from iigatorch.reporting.report import Report
 from iigatorch.reporting.workbook import MOST_ROWS, PERCENT, Sheet, number_format, to_xlsx
-from iigatorch.series.times import labels
+from iigatorch.series.time.values import labels
 
 _COLUMNS = (
     "lo_80 and hi_80 bound the range that should hold 80% of outcomes, and so on. Forecasts add up, but bounds do not: "

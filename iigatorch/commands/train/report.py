@@ -26,7 +26,7 @@ from iigatorch.reporting.training_charts import (
     draw_tuning,
     fit_chart,
 )
-from iigatorch.series.times import axis_values
+from iigatorch.series.time.values import axis_values
 
 Parts = dict[str, tuple[np.ndarray, np.ndarray]]
 """Actual and predicted values, by the part of the rows."""

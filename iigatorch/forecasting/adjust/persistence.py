@@ -18,8 +18,8 @@ from jaxtyping import Float
 
 from iigatorch.forecasting.data.anomalies import Shift, Values
 from iigatorch.forecasting.data.windows import ByPeriod, Objects, Windows
-from iigatorch.series.calendar import Calendar
 from iigatorch.series.runs import runs_of
+from iigatorch.series.time.calendar import Calendar
 
 Episodes = Float[np.ndarray, "episodes 3"]
 """The length, the size (negative for a fall), and 1 if it lasted."""

@@ -14,9 +14,9 @@ from iigatorch.forecasting.data.future import Future, futures, up_to
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.subtotals import subtotals
 from iigatorch.forecasting.rules import BottomLevelRules
-from iigatorch.series.calendar import Calendar, Ordinals
 from iigatorch.series.runs import bridged
-from iigatorch.series.times import labels
+from iigatorch.series.time.calendar import Calendar, Ordinals
+from iigatorch.series.time.values import labels
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,12 @@ class BottomLevel:
         rules: BottomLevelRules,
         sums: Collection[int],
         say: Callable[[str], None] = warn,
+        by: Collection[str] = (),
     ) -> "BottomLevel":
-        """The horizon is the one that most of the current series have. `sums` are the table's subtotals."""
+        """The horizon is the one that most of the current series have. `sums` are the table's subtotals.
+
+        Unlike measures all count only if `by`, the columns that the totals keep apart, has theirs.
+        """
         calendar, own = panel.calendar, futures(panel, future, horizon, usual_horizon)
         first = panel.first_ordinal
         ends = calendar.positions(panel.next_ordinals, first)
@@ -60,6 +64,15 @@ class BottomLevel:
             named = (f'"{panel.labels[index]}" ({time})' for index, time in zip(ended, last, strict=True))
             sway = sum(np.nanmean(np.abs(panel[index].target)) for index in ended) / panel.size
             say(Doubt(f"Left out of the totals, because they ended before the others: {listing(named, 5)}.", sway))
+        alike = [index for index in counted if not panel.is_another_measure[index]]
+        if 0 < len(alike) < len(counted) and panel.measures[0] not in by:
+            column, *sales = panel.measures
+            others = dict.fromkeys(np.array(panel.column(column), dtype=str)[panel.is_another_measure])
+            say(
+                f'"{column}" has unlike measures, so the totals are of {quoted(sales)}, without {quoted(others)}. '
+                "To forecast only one of them, choose it with data.where or data.target."
+            )
+            counted = alike
         # A plan for the subtotals alone counts nothing twice.
         if 0 < len(twice := [index for index in counted if index in sums]) < len(counted):
             names = quoted((panel.labels[index] for index in twice), 5)

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from iigatorch.persistence.schema import WHOLE, Field, Record
-from iigatorch.series.calendar import DAY, Calendar, Ordinals
-from iigatorch.series.holidays import Days, Holidays
+from iigatorch.series.time.calendar import DAY, Calendar, Ordinals
+from iigatorch.series.time.holidays import Days, Holidays
 
 DatedInputs = dict[str, Float[np.ndarray, "periods columns"]]
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from iigatorch.core.errors import listing, note, quoted, warn
 from iigatorch.features.encoding import Encoding
-from iigatorch.series.availability import warn_of_stock_flags
 from iigatorch.series.blanks import blanks_mean_none
 from iigatorch.series.drivers import DATE_PARTS, date_part, is_identifier, part_behind, restating
-from iigatorch.series.long_table import LongTable
+from iigatorch.series.periods.availability import warn_of_stock_flags
+from iigatorch.series.periods.long_table import LongTable
 from iigatorch.tables.frames import holds_times
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from iigatorch.series.calendar import DAY, Calendar, Ordinals
-from iigatorch.series.holidays import Days
+from iigatorch.series.time.calendar import DAY, Calendar, Ordinals
+from iigatorch.series.time.holidays import Days
 
 Window = Int[np.ndarray, "years days"]
 """The days of one stretch round a feast, in each year."""

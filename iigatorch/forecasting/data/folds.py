@@ -13,7 +13,7 @@ from iigatorch.forecasting.data.future import up_to
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.regressors import CalendarRegressors
 from iigatorch.forecasting.data.windows import Rows, Windows
-from iigatorch.series.calendar import Calendar
+from iigatorch.series.time.calendar import Calendar
 
 Chosen = Bool[np.ndarray, "series origins"]
 ByFold = Shaped[np.ndarray, "series origins"]

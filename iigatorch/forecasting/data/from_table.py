@@ -16,20 +16,20 @@ from iigatorch.forecasting.data.regressors import CalendarRegressors
 from iigatorch.forecasting.data.subtotals import is_named_as_total
 from iigatorch.forecasting.data.with_items import with_items
 from iigatorch.forecasting.settings import ForecastSettings
-from iigatorch.series.account import HISTORY, LEFT_OUT, USED, Account, Fate
-from iigatorch.series.calendar import Calendar
-from iigatorch.series.events import Events
-from iigatorch.series.gaps import Grid, on_grid, only_planned
-from iigatorch.series.holidays import is_a_code
-from iigatorch.series.item_table import ItemTable
+from iigatorch.series.items.table import ItemTable
 from iigatorch.series.keys import label_of
-from iigatorch.series.long_table import OF_A_FAILED_SERIES, LongTable, long_table
+from iigatorch.series.periods.gaps import Grid, on_grid, only_planned
+from iigatorch.series.periods.long_table import OF_A_FAILED_SERIES, LongTable, long_table
 from iigatorch.series.rates import looks_like_a_rate
 from iigatorch.series.request import FEWEST_ROWS, Gaps, Request
-from iigatorch.series.times import labels
+from iigatorch.series.rows.account import HISTORY, LEFT_OUT, USED, Account, Fate
+from iigatorch.series.time.calendar import Calendar
+from iigatorch.series.time.events import Events
+from iigatorch.series.time.holidays import is_a_code
+from iigatorch.series.time.values import labels
 from iigatorch.series.zeros import first_sale
 from iigatorch.tables.columns import as_names, matching_columns, named_among
-from iigatorch.tables.sheet import Sheet
+from iigatorch.tables.typed.sheet import Sheet
 
 _MOST_NAMED = 5
 _WEEKDAYS = ("Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday")
@@ -82,6 +82,7 @@ def read_panel(sheet: Sheet, request: Request, settings: ForecastSettings) -> tu
         failures=long.failures,
         fiscal_start=settings.fiscal_start or 1,
         items=Items(),
+        measures=long.measures,
     )
     codes = [long.countries.get(owner) for owner in grids] if request.country else [settings.holidays] * len(keys)
     left_out = [key for key in long.keys if label_of(key) in long.failures]

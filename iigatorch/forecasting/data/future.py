@@ -10,14 +10,14 @@ from iigatorch.core.errors import InputError, listing, quoted, warn
 from iigatorch.forecasting.data.feasts import feast_columns
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.settings import checked_horizon
-from iigatorch.series import summing
 from iigatorch.series.drivers import date_part
 from iigatorch.series.keys import Key, factorised, label_of
 from iigatorch.series.request import Request
-from iigatorch.series.times import labels
-from iigatorch.series.wide import lengthened, time_names
+from iigatorch.series.rows.wide import lengthened, time_names
+from iigatorch.series.time import summing
+from iigatorch.series.time.values import labels
 from iigatorch.tables.columns import find_column, folded, matching_columns, without_guard
-from iigatorch.tables.sheet import Sheet
+from iigatorch.tables.typed.sheet import Sheet
 
 _SOURCE = "The future table"
 

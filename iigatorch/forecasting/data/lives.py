@@ -15,8 +15,8 @@ from iigatorch.forecasting.data.bottom_level import usual_end
 from iigatorch.forecasting.data.items import Items, Loan
 from iigatorch.forecasting.data.panel import Panel, Series
 from iigatorch.forecasting.rules import BottomLevelRules
-from iigatorch.series.item_links import Links
-from iigatorch.series.item_table import Item, ItemTable
+from iigatorch.series.items.links import Links
+from iigatorch.series.items.table import Item, ItemTable
 from iigatorch.series.keys import Key, label_of
 from iigatorch.series.zeros import SPARSE_SHARE
 

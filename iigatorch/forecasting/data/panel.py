@@ -15,10 +15,10 @@ from iigatorch.forecasting.data.anomalies import Values
 from iigatorch.forecasting.data.feasts import Window
 from iigatorch.forecasting.data.items import UNGROUPED, Items, Level
 from iigatorch.forecasting.data.regressors import CalendarRegressors
-from iigatorch.series.calendar import Calendar, Ordinals
 from iigatorch.series.keys import Key, label_of
 from iigatorch.series.request import Aggregate, Frequency
-from iigatorch.series.time_columns import TimeColumns
+from iigatorch.series.time.calendar import Calendar, Ordinals
+from iigatorch.series.time.columns import TimeColumns
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +75,8 @@ class Panel:
     fiscal_start: int
     """The month in which the years of totals start."""
     items: Items
+    measures: tuple[str, ...] = ()
+    """A series column that has unlike measures, and then those of its labels that totals add up."""
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -110,6 +112,12 @@ class Panel:
         found = self.has_ended.copy()
         found[[index for index, loan in self.items.loan_of.items() if loan.until >= self.next_ordinals[index]]] = True
         return found
+
+    @cached_property
+    def is_another_measure(self) -> Bool[np.ndarray, " series"]:
+        if not self.measures:
+            return np.zeros(len(self), dtype=bool)
+        return ~np.isin(np.array(self.column(self.measures[0]), dtype=str), self.measures[1:])
 
     @cached_property
     def has_ended(self) -> Bool[np.ndarray, " series"]:

@@ -10,8 +10,8 @@ from iigatorch.core.errors import quoted, warn
 from iigatorch.core.limits import MAX_HORIZON
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.regressors import CalendarRegressor, CalendarRegressors, Kind
-from iigatorch.series.events import EVERY_SERIES, Events
-from iigatorch.series.holidays import Holidays, note_regions
+from iigatorch.series.time.events import EVERY_SERIES, Events
+from iigatorch.series.time.holidays import Holidays, note_regions
 
 _DATES = (
     *(

@@ -11,9 +11,9 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from iigatorch.series.calendar import Calendar
-from iigatorch.series.events import Events
-from iigatorch.series.holidays import RAMADAN, Days, Holidays, weekday_of
+from iigatorch.series.time.calendar import Calendar
+from iigatorch.series.time.events import Events
+from iigatorch.series.time.holidays import RAMADAN, Days, Holidays, weekday_of
 
 Kind = Literal["holiday", "day off", "own weekday", "date", "trading days", "event", "promotion"]
 Flags = Bool[np.ndarray, " days"]

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from iigatorch.forecasting.data.anomalies import NO_ANOMALIES, Anomalies
 from iigatorch.forecasting.data.regressors import CalendarRegressors
-from iigatorch.series.calendar import DAY, Calendar
-from iigatorch.series.holidays import Holidays
+from iigatorch.series.time.calendar import DAY, Calendar
+from iigatorch.series.time.holidays import Holidays
 
 Rows = Int[np.ndarray, " rows"]
 ByWindow = Int[np.ndarray, " windows"]

@@ -9,7 +9,7 @@ from iigatorch.core.errors import listing, note, quoted, suggestion, warn
 from iigatorch.forecasting.data.levels import group_columns, levels_of
 from iigatorch.forecasting.data.lives import LIKE_DEVIATION, Lives, Periods
 from iigatorch.forecasting.data.panel import Panel
-from iigatorch.series.item_table import SOURCE, Item, ItemTable, spelling
+from iigatorch.series.items.table import SOURCE, Item, ItemTable, spelling
 from iigatorch.series.keys import Key, label_of
 from iigatorch.series.request import Request
 from iigatorch.tables.columns import folded

@@ -111,6 +111,7 @@ def _panel_of(panel: Panel, aggregates: Sequence[Aggregate]) -> Panel:
     return replace(
         panel.with_series([()] * len(aggregates), [own.as_series() for own in aggregates]),
         series_names=(),
+        measures=(),
         encoding=Encoding(()),
         derived={},
         regressors=replace(panel.regressors, columns=columns, promotions=()),

@@ -5,7 +5,7 @@ import pandas as pd
 
 from iigatorch.core.errors import warn
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.series.times import labels
+from iigatorch.series.time.values import labels
 
 
 def backtest_table(state: ForecastState, drivers_known: bool) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from iigatorch.forecasting.combine.ranges import limited
 from iigatorch.forecasting.data.future import Future
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.state import ForecastState
-from iigatorch.series.calendar import Ordinals
+from iigatorch.series.time.calendar import Ordinals
 
 Numbers = Float[np.ndarray, "rows columns"]
 """A series' forecast, and then its bounds."""

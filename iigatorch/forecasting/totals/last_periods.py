@@ -18,7 +18,7 @@ from iigatorch.forecasting.findings import notable_shifts, until_value
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.tables import total_history
-from iigatorch.series.times import labels
+from iigatorch.series.time.values import labels
 
 _REMARKED = 0.05
 # Of a large table, so many of the largest series and as many others are asked first. All are asked only if that

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from iigatorch.core.errors import InputError
 from iigatorch.forecasting.data.bottom_level import BottomLevel
-from iigatorch.series.calendar import Calendar, Ordinals
+from iigatorch.series.time.calendar import Calendar, Ordinals
 
 Period = Literal["each", "month", "quarter", "year"]
 Span = Int[np.ndarray, " columns"]

@@ -9,8 +9,8 @@ from iigatorch.forecasting.adjust.lifts.evidence import Rows, Weekdays
 from iigatorch.forecasting.data.folds import regressors_of
 from iigatorch.forecasting.data.smoothing import PeriodTables
 from iigatorch.forecasting.data.windows import Windows
-from iigatorch.series.calendar import WEEKS_IN_A_YEAR
 from iigatorch.series.runs import padded
+from iigatorch.series.time.calendar import WEEKS_IN_A_YEAR
 
 # A longer season gets waves in place of an indicator for each period. In weeks, a twelfth wave would be the month.
 _MOST_INDICATORS, _WAVES = 26, 8

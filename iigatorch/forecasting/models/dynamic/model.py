@@ -35,7 +35,7 @@ from iigatorch.forecasting.models.pooled.scope import is_catalogue, suits_the_po
 from iigatorch.forecasting.models.states import rows_of
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.persistence.schema import Array, ByName, Field, Nullable, Record, Schema
-from iigatorch.series.calendar import WEEKS_IN_A_YEAR
+from iigatorch.series.time.calendar import WEEKS_IN_A_YEAR
 
 # The most dates of the year that get a column of their own.
 _RETURNING_DATES = 8
@@ -95,7 +95,7 @@ class DynamicRegression(Model[DynamicState]):
     def for_groups(self, sums: Panel, settings: ForecastSettings) -> Self:
         """They take the centre of the prior. A search for each would cost as much as the whole catalogue's fit."""
         model = self.for_panel(sums, settings)
-        genes = torch.zeros(2, len(model.specification.centre()), dtype=torch.float64)
+        genes = torch.zeros(2, len(model.specification.centre()), dtype=torch.float64, device="cpu")
         return replace(model, shared=SharedSearch(genes, 0.0), batch_factor=_BATCH_FACTOR)
 
     def learnt_from(self, context: Context, table: Windows, training: Training) -> Self:

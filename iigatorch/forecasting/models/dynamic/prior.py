@@ -6,7 +6,7 @@ variance by orders of magnitude, so a centre only says whether a term is usually
 
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Term
-from iigatorch.series.calendar import Calendar
+from iigatorch.series.time.calendar import Calendar
 
 # A yearly pattern needs a year and a little, so that the level can be told from it.
 _DAYS_FOR_A_YEAR = 370

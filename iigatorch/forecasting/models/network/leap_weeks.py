@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from iigatorch.forecasting.data.panel import Values
-from iigatorch.series.calendar import Calendar, Ordinals
+from iigatorch.series.time.calendar import Calendar, Ordinals
 
 
 @dataclass(frozen=True)

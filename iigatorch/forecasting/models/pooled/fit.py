@@ -21,7 +21,7 @@ from iigatorch.forecasting.models.pooled.model import Layout, PooledNetwork
 from iigatorch.forecasting.models.pooled.network import Batch, QuantileNetwork
 from iigatorch.forecasting.models.pooled.scope import is_catalogue
 from iigatorch.forecasting.models.pooled.tracks import Memory, Tracks
-from iigatorch.series.calendar import Calendar
+from iigatorch.series.time.calendar import Calendar
 
 # It learns from an even sample of the series with this many values, drivers included.
 _MOST_VALUES = 1_000_000

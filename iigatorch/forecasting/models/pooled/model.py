@@ -15,8 +15,8 @@ from iigatorch.forecasting.models.forecasts import FutureDrivers
 from iigatorch.forecasting.models.pooled.inputs import Past, Table
 from iigatorch.forecasting.models.pooled.network import QuantileNetwork
 from iigatorch.forecasting.models.pooled.tracks import Memory, Tracks, running_mean
-from iigatorch.series.calendar import Calendar
-from iigatorch.series.holidays import Holidays
+from iigatorch.series.time.calendar import Calendar
+from iigatorch.series.time.holidays import Holidays
 
 
 class Quantiles(NamedTuple):

@@ -1,0 +1,1 @@
+"""`data.items`, the table about the series."""

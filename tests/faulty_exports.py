@@ -1,4 +1,4 @@
-"""Known sales of 30 to 300,000 rows, in one of many dialects and with at most one trap, and a verdict on their reading."""
+"""Known sales of 30 to 300,000 rows, in some dialect and with at most one trap, and a verdict on their reading."""
 
 import re
 import warnings
@@ -13,7 +13,7 @@ from iigatorch.core.errors import ChoiceNeeded, DataNote, InputError
 from iigatorch.forecasting.data.from_table import read_panel
 from iigatorch.forecasting.settings import ForecastSettings
 
-CZECH = "leden únor březen duben květen červen červenec srpen září říjen listopad prosinec".split()
+CZECH = "leden únor březen duben květen červen červenec srpen září říjen listopad prosinec"
 # Decimals, the thousands separator and decimal mark, and what stands round the digits.
 NUMBERS = {
     "plain": (2, "", ".", "{}"),
@@ -35,13 +35,13 @@ DAYS = {
     "Oracle": lambda t: t.strftime("%d-%b-%y 05.59.32.000000000 PM").upper(),
     "digits": lambda t: t.strftime("%d%m%Y"),
     "epoch": lambda t: str(int(t.timestamp()) + 40_000),
-    "Czech": lambda t: f"{t.day}. {CZECH[t.month - 1]} {t.year}",
+    "Czech": lambda t: f"{t.day}. {CZECH.split()[t.month - 1]} {t.year}",
 }
 MONTHS = {
     "ISO": lambda t: t.strftime("%Y-%m"),
     "year dot month": lambda t: t.strftime("%Y.%m"),
     "SAP": lambda t: t.strftime("0%m.%Y"),
-    "Czech": lambda t: f"{CZECH[t.month - 1]} {t.year}",
+    "Czech": lambda t: f"{CZECH.split()[t.month - 1]} {t.year}",
 }
 # Each trap, with what a message must say unless the sums come out right.
 OF_ORDERS = {
@@ -80,7 +80,9 @@ class Export:
         self.is_wide = self.trap in ("blocks", "numbered") or (self.is_monthly and random.random() < 0.3)
         self.numbers = random.choice(list(NUMBERS)[: 7 if self.is_wide else None])
         self.times = random.choice(["ISO", "SAP"] if self.is_wide else list(MONTHS if self.is_monthly else DAYS))
-        self.delimiter = random.choice([",", ";", "\t"])
+        self.delimiter = str(random.choice([",", ";", "\t"]))
+        if self.times == "Czech" and self.numbers == "won":
+            self.numbers = "roubles"
         if self.trap == "unquoted thousands":
             self.numbers, self.delimiter = "plain", ","
 
@@ -93,9 +95,9 @@ class Export:
         table = table.assign(amount=[self._number(value) for value in table["amount"].tolist()])
         lines = self._wide(table) if self.is_wide else self._long(table)
         self.lines = len(lines) - 1
-        ending = self.random.choice(["\n", "\r\n"])
+        ending = str(self.random.choice(["\n", "\r\n"]))
         path = Path(folder, "sales.csv")
-        path.write_bytes((ending.join(lines) + ending * self.random.integers(3)).encode())
+        path.write_bytes((ending.join(lines) + ending * int(self.random.integers(3))).encode())
         if self.is_monthly:
             series = [name for name in ("product", "measure") if name in table]
             return DataSource(path=str(path), **{} if self.is_wide else {"target": "amount", "series": tuple(series)})

@@ -30,6 +30,8 @@ iigatorch COMMAND --help has more, and --version prints the version.
 _DATA = """\
   data.path=FILE      A CSV, TSV, xlsx, xls, ods, Parquet or .mat file, also
                       packed; or a list, a pattern or a folder of such files
+  data.locale=cs_CZ   How it writes numbers and months, if they are not read
+  data.date_format=X  How it writes times: a pattern such as %d%m%Y, or epoch
   data.where={A:x}    Keep only the rows in which column A is x
   data.target=NAME    The column to predict; -1 is the last
   data.time=NAME      The column of years, months or dates, or [year,month]
@@ -56,6 +58,8 @@ Usage: iigatorch forecast [FILE] [key=value ...]
   data.until=TIME     The last period to use; data.since is the first
   data.future=FILE    The drivers of the periods to come
   data.events=FILE    Campaigns, fairs and closures: event, from and to
+  data.items=FILE     Each item's launch, end, replaces, like and attributes
+  data.groups=[A,B]   The categories or regions to learn within and to total
   holidays=US         The country whose holidays matter, or a column of them
   fiscal_start=N      The month in which your year starts
   horizon=N           Periods to forecast

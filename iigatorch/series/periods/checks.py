@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from iigatorch.core.errors import Choice, ChoiceAdvised, ChoiceNeeded, listing, quoted, warn
+from iigatorch.core.errors import Choice, ChoiceAdvised, ChoiceNeeded, InputError, listing, quoted, warn
 from iigatorch.core.formats import counted
 from iigatorch.series.drivers import names_a_document
 from iigatorch.series.keys import Key, label_of
@@ -27,7 +27,7 @@ _STATE_NAME = re.compile(r"status|statut|estado del|状态", re.IGNORECASE)
 _NO_SALE = re.compile(r"cancel|refund|void|returned|failed|declined|unpaid|storn|annul|取消|退款|退货")
 _CREDIT = re.compile(r"credit[ _-]?(note|memo)|gutschrift|nota de cr|^(avoir|retoure?|(sales )?returns?)$")
 _RUNNING = re.compile(r"[ymq]td|[ck]umul.*|running|.*累计.*")
-_MOST_VALUES = 40
+_MOST_VALUES, _SAMPLE = 40, 2000
 # Separate files can share a few rows by chance.
 _LEAST_OVERLAP = 0.02
 _FEWEST_ORDERS, _FEWEST_VALUES, _MOST_SERIES = 5, 12, 20
@@ -101,7 +101,8 @@ class SalesCheck:
         """Two orders can be alike. They are the same one if they share an identifier, or if two files overlap."""
         cells, parts = self.sheet.grid.cells, self.sheet.grid.parts
         if self._identifiers:
-            codes, _ = self.sheet.labels(self._identifiers[0])
+            if (codes := self._repeating(self._identifiers[0])) is None:
+                return
             is_repeat, cause = np.bincount(codes + 1)[codes + 1] > 1, f'"{self._identifiers[0]}" included'
             is_repeat[is_repeat] = cells[is_repeat].duplicated()
         elif parts is not None:
@@ -119,8 +120,7 @@ class SalesCheck:
     def _of_order_totals(self) -> None:
         """An order's lines have the same amount, which neighbouring orders seldom have."""
         for name in self._identifiers:
-            codes, distinct = self.sheet.labels(name)
-            if (codes >= 0).sum() < len(distinct) + _FEWEST_ORDERS:
+            if (codes := self._repeating(name)) is None or (codes >= 0).sum() <= codes.max() + _FEWEST_ORDERS:
                 continue
             order = np.argsort(codes, kind="stable")[(codes < 0).sum() :]
             is_further, is_alike = np.diff(codes[order]) == 0, np.diff(self.amounts[order]) == 0
@@ -140,7 +140,7 @@ class SalesCheck:
         rows = np.flatnonzero((self.owners < len(series)) & np.isfinite(self.values))
         rows = rows[np.argsort(self._moments[rows], kind="stable")]
         histories = (self.values[rows[self.owners[rows] == owner]] for owner in series)
-        if 2 * sum(_is_a_running_total(history, is_named) for history in histories) > len(series):
+        if 2 * sum(_is_a_running_total(history, is_named) for history in histories) >= len(series):
             warn(
                 f'"{self.target}" seems to be a running total, such as sales to date, so its totals count each sale '
                 "many times. Name each period's own amount with data.target, or replace the column by its changes."
@@ -150,10 +150,14 @@ class SalesCheck:
         if self._moments.dtype.kind == "M":
             years = self._moments[[self._moments.argmin(), self._moments.argmax()]].astype("datetime64[Y]").astype(int)
             if far := [year for year in years + 1970 if not _YEARS[0] <= year <= _YEARS[1]]:
-                warn(
-                    f"The times lie in the year {far[0]}, so weekdays, leap years and holidays will be wrong. For "
-                    "Buddhist years, set data.locale=th_TH. Convert those of any other era in the file."
+                text = (
+                    f"The times lie in the year {far[0]}, so their weekdays and leap years are wrong. For Buddhist "
+                    "years, set data.locale=th_TH. Convert those of any other era in the file."
                 )
+                # pandas 2 cannot reckon with such dates.
+                if pd.__version__.startswith("2."):
+                    raise InputError(text)
+                warn(text)
 
     def _of_final_zeros(self) -> None:
         """One item may stop, but seldom all of them at once."""
@@ -189,8 +193,8 @@ class SalesCheck:
         """The values of each text column that has a few, the commonest first."""
         found = {}
         for name in (name for name in self.sheet.names if self.sheet.kind(name) == "text"):
-            codes, distinct = self.sheet.labels(name)
-            if len(distinct) <= _MOST_VALUES:
+            if self._sample(name).nunique() <= _MOST_VALUES:
+                codes, distinct = self.sheet.labels(name)
                 by_count = (str(distinct[code]) for code in np.argsort(-np.bincount(codes[codes >= 0]), kind="stable"))
                 found[name] = list({folded(value): value for value in by_count if value}.values())
         return {name: values for name, values in found.items() if len(values) > 1}
@@ -199,23 +203,37 @@ class SalesCheck:
     def _identifiers(self) -> list[Hashable]:
         """An order's number is one, but not a customer's or a product's."""
         named = [name for name in self.sheet.names if names_an_identifier(name) or names_a_document(name)]
-        others = [name for name in self.sheet.names if name in named or self.sheet.kind(name) == "text"]
-        return [
-            name for name in others if 3 * len(self.sheet.labels(name)[1]) > len(self.sheet) and name != self.target
-        ]
+        others = (name for name in self.sheet.names if name in named or self.sheet.kind(name) == "text")
+        samples = {name: self._sample(name) for name in others if name != self.target}
+        return [name for name, cells in samples.items() if 3 * cells.nunique() > len(cells)]
+
+    def _sample(self, name: Hashable) -> pd.Series:
+        return self.sheet.grid.cells[name].iloc[:: 1 + len(self.sheet) // _SAMPLE]
+
+    def _repeating(self, name: Hashable) -> Int[np.ndarray, " sheet_rows"] | None:
+        """Its cells as codes, or None if no two are alike. Numbers in order show that quickly."""
+        cells = self.sheet.grid.cells[name]
+        if cells.dtype.kind == "i" and (np.diff(cells) > 0).all():
+            return None
+        codes, distinct = self.sheet.labels(name)
+        return codes if len(distinct) < len(codes) else None
 
 
 def _is_a_running_total(values: Float[np.ndarray, " rows"], is_named: bool) -> bool:
     """It rises, and falls only to start again from about one period's amount."""
     changes = np.diff(values)
-    if len(values) < _FEWEST_VALUES or (changes > 0).mean() < (0.5 if is_named else 0.7) or (changes < 0).mean() > 0.25:
+    if len(values) < _FEWEST_VALUES or (changes > 0).mean() < 0.5 or (changes < 0).mean() > 0.25:
         return False
-    starts, rises = values[1:][changes < 0], changes[changes >= 0]
     if is_named:
         return True
+    falls = np.flatnonzero(changes < 0)
+    starts, rises = values[falls + 1], changes[changes >= 0]
+    # A short history may rise as often by chance.
+    if (changes > 0).mean() < (0.7 if len(values) >= 2 * _FEWEST_VALUES else 0.9) or (starts > values[falls] / 2).any():
+        return False
     if not len(starts):
         # Growth never falls either. But it does not start from nothing at its full pace, or it is an exact line.
         starts = values[:1]
         if rises[: len(rises) // 3].mean() < rises.mean() / _LIKE_A_RISE or rises.std() < 0.05 * rises.mean():
             return False
-    return bool(rises.mean() < _LIKE_A_RISE * starts.mean() and starts.max() < _LIKE_A_RISE * np.quantile(rises, 0.9))
+    return bool(starts.mean() < _LIKE_A_RISE * np.quantile(rises, 0.9))

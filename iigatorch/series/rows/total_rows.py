@@ -18,8 +18,8 @@ _EXACT = 1e-5
 # In official statistics, nearly every row may say TOTAL somewhere.
 _MOST_NAMED = 0.75
 _ALL_DIGITS_ZERO = str.maketrans("123456789", "0" * 9)
-# So many usual orders, added up to the cent, are no chance.
-_CARRIED, _CENT = 20, 1e-9
+# A row that carries a total forward is at least so many usual rows, and agrees with their sum to the cent.
+_CARRIED, _CENT, _SAMPLE = 10, 1e-9, 10_000
 # A search is given up once so many more suspects have failed than passed.
 _MOST_FAILURES = 50
 
@@ -27,11 +27,12 @@ _MOST_FAILURES = 50
 def without_carried_rows(sheet: Sheet, target: Hashable) -> Sheet:
     """A ledger carries the sum so far from page to page, whatever it calls that row."""
     values = np.nan_to_num(sheet.numbers(target))
-    usual = np.median(np.abs(values[values != 0])) if values.any() else np.inf
+    sizes = np.abs(values[values != 0])
+    usual = np.median(sizes[:: 1 + len(sizes) // _SAMPLE]) if len(sizes) else np.inf
     is_large = np.abs(values) > _CARRIED * usual
-    found = adding_up(values[:, None], is_large, _CENT) if is_large.any() else is_large
-    # Whole numbers can agree by chance, but hardly in most large rows.
-    found &= 2 * found.sum() > max(is_large.sum(), 2 * (not (values % 1).any()))
+    found = _after_parts(values[:, None], is_large, _CENT)
+    # Among a few small whole numbers, one or two may agree by chance.
+    found &= found.sum() > 2 or len(np.unique(values[: found.argmax()])) >= _CARRIED
     if found.any():
         rows = listing(sheet.grid.cells.index[found], 5)
         warn(
@@ -98,11 +99,12 @@ class _Labels:
 
     def _cells_that(self, test: Callable[[str], bool], name: Hashable) -> Rows:
         cells = self._sheet.grid.cells[name]
-        if cells.dtype.kind != "O":
+        has_no_word = cells.dtype == "str" and not cells.str.contains("[^0-9 .:/-]{2}").any()
+        if cells.dtype.kind != "O" or has_no_word:
             return np.zeros(len(cells), dtype=bool)
         codes, distinct = self._sheet.labels(name)
         # Codes and times differ in every row, but their wording does not.
-        wordings = "\0".join(map(str, distinct)).translate(_ALL_DIGITS_ZERO).split("\0")
+        wordings = "\0".join(map(str, distinct.tolist())).translate(_ALL_DIGITS_ZERO).split("\0")
         if not (passing := set(filter(test, set(wordings)))):
             return np.zeros(len(cells), dtype=bool)
         return np.array([*map(passing.__contains__, wordings), False])[codes]
@@ -131,7 +133,7 @@ def _after_parts(values: Values, suspects: Rows, tolerance: float) -> Rows:
         ):
             found[place], starts[count], sums[count] = True, place, before[place] - taken
             count, taken = count + 1, taken + sizes[place]
-        elif not suspects.all() and tried > 2 * count + _MOST_FAILURES:
+        elif not suspects.all() and tried > 2 * count + _MOST_FAILURES and (tolerance > _CENT or count == 1):
             break
     return found
 

@@ -17,7 +17,7 @@ def matching(sheet: Sheet, where: Mapping[str, Any] | None) -> Sheet:
     for key, wanted in (where or {}).items():
         name = find_column(key, sheet.names, sheet.source)
         codes, distinct = sheet.labels(name)
-        cells, values = [*distinct, ""], {_comparable(value): value for value in as_names(wanted) or [""]}
+        cells, values = [*distinct.tolist(), ""], {_comparable(value): value for value in as_names(wanted) or [""]}
         present = set(map(_comparable, cells[: len(distinct) + (codes < 0).any()]))
         if absent := [value for own, value in values.items() if own not in present]:
             advice = suggestion(str(absent[0]), map(str, distinct[:10_000]))

@@ -26,7 +26,7 @@ def infer_calendar(times: pd.Series, owners: Int[np.ndarray, " rows"], step: flo
     calendar = replace(calendar, step=step or _step(ordinals, owners) or calendar.step)
     if not calendar.slots_per_day:
         return calendar
-    closed = closed_slots(np.unique(calendar.slots(ordinals)), calendar.slots_per_day)
+    closed = closed_slots(np.unique(calendar.slots(pd.unique(ordinals))), calendar.slots_per_day)
     if not closed.any():
         return calendar
     offset = int(ordinals[0] % calendar.step) if calendar.unit == "second" else calendar.offset
@@ -57,7 +57,7 @@ def _unit_of(times: pd.Series, is_summed: bool) -> Calendar:
         return Calendar("number", 1, counts_years=bool(times.between(*YEARS).all()))
     period = times.array.freqstr if isinstance(times.dtype, pd.PeriodDtype) else None
     zone = None if period else zone_name(pd.DatetimeIndex(times))
-    seconds = np.unique(axis_values(times)).astype("datetime64[s]").astype(np.int64)
+    seconds = np.unique(pd.unique(axis_values(times))).astype("datetime64[s]").astype(np.int64)
     if np.diff(seconds).min(initial=DAY) < DAY - 4 * HOUR:
         return Calendar("second", HOUR, 0, period, zone)
     clocks, counts = np.unique(seconds % DAY, return_counts=True)

@@ -35,7 +35,8 @@ def find_delimiter(text: str, given: str | None) -> tuple[str, str]:
     # Spaces must do clearly better, since titles and names hold them too.
     spaces = max(_agreement([len(token.findall(line)) for line in lines])[0] for token in _TOKENS)
     header_lacks_it = best == "," and not any("," in line and not re.search(r"\d,\d", line) for line in lines)
-    if spaces > scores[best] and (header_lacks_it or spaces > 1.5 * scores[best]):
+    header_lacks_spaces = any(best in line and not re.search(r"\s|\d", line.strip()) for line in lines)
+    if spaces > scores[best] and not header_lacks_spaces and (header_lacks_it or spaces > 1.5 * scores[best]):
         return SPACES, text
     return (best if scores[best] else ","), text
 

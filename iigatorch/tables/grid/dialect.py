@@ -29,26 +29,22 @@ def in_usual_forms(grid: Grid, options: ReadOptions, amounts: Sequence[str], tim
     as_numbers, as_times, as_they_are = (named_among(own, names) for own in (amounts, times, options.categories))
     for name in (name for name in (names if has_dialect else as_numbers) if name not in as_they_are):
         column = cells[name].dropna()
-        sample = pd.Series(list(map(_text, column.iloc[:: 1 + len(column) // _SAMPLE])), dtype=object)
+        sample = pd.Series(list(map(as_text, column.iloc[:: 1 + len(column) // _SAMPLE])), dtype=object)
         may_be_times = name in (as_times or names) and name not in as_numbers and column.dtype.kind != "M"
         if may_be_times and _are_written_times(sample, options):
             cells[name] = _rewritten(column, partial(_as_times, options=options, where=f'{source}, column "{name}"'))
         elif unit := (options.locale or name in as_numbers) and _unknown_unit(sample, name in as_numbers):
             cells[name] = _rewritten(column, partial(_with_any_unit, unit=unit))
             for aside in (aside.cells for aside in grid.aside if name in aside.cells):
-                aside[name] = _with_any_unit(aside[name].fillna("").map(_text), unit)
+                aside[name] = _with_any_unit(aside[name].fillna("").map(as_text), unit)
     if has_dialect and (header := _written_times(pd.Series(names, names, object), options)).nunique() >= FEWEST_TIMES:
         cells = cells.rename(columns=header.dropna().to_dict())
     return replace(grid, cells=cells)
 
 
-def _text(cell: object) -> str:
-    return as_text(cell) if isinstance(cell, float) else str(cell)
-
-
 def _rewritten(column: pd.Series, rewrite: Callable[[pd.Series], pd.Series]) -> pd.Series:
     codes, distinct = pd.factorize(column)
-    texts = rewrite(pd.Series(list(map(_text, distinct.tolist())), dtype=object))
+    texts = rewrite(pd.Series(list(map(as_text, distinct.tolist())), dtype=object))
     return pd.Series(texts.astype(str).array.take(codes), column.index)
 
 

@@ -31,7 +31,7 @@ def joined(grids: dict[str, Grid], source: str) -> Grid:
         holders = [part for part in parts if name in part]
         if any(part[name].dtype.kind == "O" for part in holders):
             for part in (part for part in holders if part[name].dtype.kind != "O"):
-                part[name] = part[name].astype(object).map(_as_cell, na_action="ignore").astype(object)
+                part[name] = part[name].astype(object).map(as_text, na_action="ignore").astype(object)
     delimiters = [grid.delimiter for grid in grids.values()]
     return replace(
         next(iter(grids.values())),
@@ -40,10 +40,6 @@ def joined(grids: dict[str, Grid], source: str) -> Grid:
         aside=tuple(own._replace(cells=renamed(own.cells)) for grid in grids.values() for own in grid.aside),
         parts=pd.Categorical.from_codes(np.repeat(range(len(parts)), list(map(len, parts))), list(grids)),
     )
-
-
-def _as_cell(value: object) -> str:
-    return as_text(value) if isinstance(value, float) else str(value)
 
 
 def _require_same_columns(grids: dict[str, Grid]) -> None:

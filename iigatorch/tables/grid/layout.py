@@ -142,7 +142,9 @@ def _lacks_only_first_names(row: Row, below: Row, usual: int) -> bool:
 
 
 def _is_units(row: Row, valued: set[int]) -> bool:
-    """A row under the names with words where the numbers would be. One word alone may be a typo."""
+    """A ruled line under the names, or words where the numbers would be. One word alone may be a typo."""
+    if re.fullmatch(r"[-=_ ]*[-=_]{4}[-=_ ]*", row.text):
+        return True
     words = sum(is_word(row.cell(place)) for place in valued)
     others = sum(row.cell(place) != "" for place in valued)
     return not any(map(is_value, row.cells)) and words > 0 and others > 1

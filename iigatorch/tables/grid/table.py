@@ -35,7 +35,8 @@ class Grid:
 
 def unnamed_cells(rows: list[Row]) -> pd.DataFrame:
     """Under their places, and indexed by row number."""
-    cells = [[None if cell == "" else cell for cell in row.cells] for row in rows]
+    places = range(max((len(row.cells) for row in rows), default=0))
+    cells = [[None if (cell := row.cell(place)) == "" else cell for place in places] for row in rows]
     return pd.DataFrame(cells, [row.number for row in rows], dtype=object)
 
 

@@ -7,7 +7,8 @@ import pandas as pd
 
 from iigatorch.core.errors import InputError, note
 from iigatorch.core.limits import require_table_size
-from iigatorch.tables.grid.bulk import parsed_in_bulk
+from iigatorch.tables.columns import named_among
+from iigatorch.tables.grid.bulk import as_dates, parsed_in_bulk
 from iigatorch.tables.grid.delimited import SPACES, find_delimiter, split_rows
 from iigatorch.tables.grid.layout import Head, find_head, first_rows
 from iigatorch.tables.grid.table import Grid, grid_below, grid_from_rows, unnamed_cells
@@ -24,7 +25,8 @@ def text_grid(raw: bytes, options: ReadOptions, source: str) -> Grid:
         raise InputError(f"{source} is not a text table. Save it as CSV, xlsx, xls, ods or Parquet.")
     if _MARKUP.match(text):
         raise InputError(f"{source} is a web page or XML, whatever its name. Open it in Excel, and save it as xlsx.")
-    delimiter, text = find_delimiter(text.replace("\r\n", "\n").replace("\r", "\n"), options.delimiter)
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    delimiter, text = find_delimiter(text, options.delimiter)
     lines = text.count("\n") + (not text.endswith("\n"))
     if delimiter == SPACES:
         require_table_size(lines - 1, 1, source)
@@ -38,7 +40,14 @@ def text_grid(raw: bytes, options: ReadOptions, source: str) -> Grid:
         body = unnamed_cells([row for row in split_rows(text, delimiter, source) if row.number >= head.first])
     if delimiter == "," and any(len(row.cells) < head.width for row in rows if row.number >= head.first):
         _refuse_split_thousands(body, head, source)
-    return grid_below(head, body, source, delimiter)
+    if '"' in text:
+        _refuse_misplaced_quotes(body, head, delimiter, source)
+    grid = grid_below(head, body, source, delimiter)
+    as_they_are = named_among(options.categories, list(grid.cells))
+    for name, cells in () if options.date_format else grid.cells.items():
+        if cells.dtype.kind == "O" and name not in as_they_are:
+            grid.cells[name] = as_dates(cells)
+    return grid
 
 
 def _decoded(raw: bytes, encoding: str | None, source: str) -> str:
@@ -60,6 +69,17 @@ def _decoded(raw: bytes, encoding: str | None, source: str) -> str:
     if encoding is None and name.lower() not in ("ascii", "utf-8", "utf-8-sig"):
         note(f"{source} is not UTF-8, and was read as {name}. If its text looks wrong, set data.encoding.")
     return text
+
+
+def _refuse_misplaced_quotes(body: pd.DataFrame, head: Head, delimiter: str, source: str) -> None:
+    """An open quote that the next cell's own closes makes one cell of the two, and leaves the row short."""
+    short = body[body[head.width - 1].isna()] if head.width - 1 in body else body
+    for cells in (cells.dropna().astype(str) for _, cells in short.items() if cells.dtype.kind == "O"):
+        if (is_merged := cells.str.contains(rf'{re.escape(delimiter)}\S*"$')).any():
+            row = is_merged.idxmax()
+            raise InputError(
+                f"{source}, row {row}: a quote is never closed in its cell. Check the quotation marks there."
+            )
 
 
 def _refuse_split_thousands(body: pd.DataFrame, head: Head, source: str) -> None:

@@ -17,9 +17,8 @@ from iigatorch.tables.writing.numbers import ANY_UNIT, MISSING, MISSING_TEXT, Nu
 from iigatorch.tables.writing.times import as_times, parse_time, serial_date
 
 _SAMPLE_CELLS = 500
-_CLOCK = r"(?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d)?"
+_CLOCK = "(?:[01]?[0-9]|2[0-3]):[0-5][0-9](?::[0-5][0-9])?"
 _DATE_AND_CLOCK = re.compile(rf"(\S+) {_CLOCK}")
-_ISO_TIME = r"[12]\d{3}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?"
 _NUMBER_REMEDY = (
     "Correct the cell, leave the column out with data.drivers=[...], or keep it as text with data.categories=[...]."
 )
@@ -70,7 +69,7 @@ class Column:
         )
 
     def times(self, day_first: bool | None) -> pd.Series:
-        if (found := self._iso_times()) is not None or (found := self._dates_with_clocks(day_first)) is not None:
+        if (found := self._dates_with_clocks(day_first)) is not None:
             return found
         places = [place for place, cell in enumerate(self._cells) if not _is_missing(cell)]
         cells = [as_text(self._cells[place]) for place in places]
@@ -82,7 +81,10 @@ class Column:
         return self._spread(pd.Index(pd.Series(values, index=places).reindex(range(len(self._cells)))))
 
     def numbers(self, options: ReadOptions, marks_in_file: Iterable[str], delimiter: str | None) -> pd.Series:
-        mark = options.given_mark or self.proven_mark or options.mark or self._unproven_mark(marks_in_file, delimiter)
+        mark = options.given_mark or self.proven_mark or self._unproven_mark(options.mark, marks_in_file, delimiter)
+        # 2022.01 may be a month, whatever the decimal mark.
+        if mark == "comma" and all(re.fullmatch(r"(19|20)\d\d\.[01]\d", str(cell)) for cell in self._cells):
+            mark = "point"
         values = self._values(mark)
         for place in np.flatnonzero(np.isnan(values)).tolist():
             if not _is_missing(self._cells[place]):
@@ -103,32 +105,18 @@ class Column:
     def numbers_or_blanks(self, mark: str) -> np.ndarray:
         return np.append(self._values(mark), np.nan)[self._codes]
 
-    @property
-    def labels(self) -> tuple[np.ndarray, list[Cell]]:
-        """Each row's cell as a code, which is −1 for a blank, and the distinct cells."""
-        return self._codes, self._cells
-
     def _values(self, mark: str) -> np.ndarray:
         return np.array([getattr(number, mark) if number else np.nan for number in self._numbers], dtype=float)
-
-    def _iso_times(self) -> pd.Series | None:
-        """All at once, if they hardly repeat. None if any needs a closer look."""
-        if self._raw.dtype == "category" or not re.fullmatch(_ISO_TIME, str(self._raw.iloc[0])):
-            return None
-        if not self._raw.dropna().astype(str).str.fullmatch(_ISO_TIME).all():
-            return None
-        times = pd.to_datetime(self._raw, format="ISO8601", errors="coerce")
-        return times.dt.floor("s").dt.as_unit("us") if times.count() == self._raw.count() else None
 
     def _dates_with_clocks(self, day_first: bool | None) -> pd.Series | None:
         """Nearly every order has its own time, but few have their own date or their own time of day."""
         if not isinstance(first := self._raw.iloc[0], str) or not (match := _DATE_AND_CLOCK.fullmatch(first)):
             return None
         texts = self._raw.astype(str)
-        codes, clocks = pd.factorize(texts.str.replace(r"^\S+ ", "", n=1, regex=True))
+        codes, clocks = pd.factorize(texts.str.replace("^[^ ]+ ", "", regex=True))
         if codes.min() < 0 or not clocks.str.fullmatch(_CLOCK).all():
             return None
-        dates = Column(self._name, texts.str.replace(r" .*", "", regex=True), self._source)
+        dates = Column(self._name, texts.str.replace(" [^ ]+$", "", regex=True), self._source)
         seconds = pd.to_timedelta(clocks.where(clocks.str.count(":") == 2, clocks + ":00"))
         return dates.times(day_first) + seconds.to_numpy()[codes] if parse_time(match[1]) else None
 
@@ -141,16 +129,17 @@ class Column:
             )
 
     @cached_property
-    def _factorised(self) -> tuple[np.ndarray, pd.Index]:
+    def labels(self) -> tuple[np.ndarray, pd.Index]:
+        """Each row's cell as a code, which is −1 for a blank, and the distinct cells."""
         return pd.factorize(self._raw)
 
     @property
     def _codes(self) -> np.ndarray:
-        return self._factorised[0]
+        return self.labels[0]
 
     @cached_property
     def _cells(self) -> list[Cell]:
-        return self._factorised[1].tolist()
+        return self.labels[1].tolist()
 
     @property
     def _texts(self) -> Iterator[str]:
@@ -164,7 +153,7 @@ class Column:
     def _where(self) -> str:
         return f'{self._source}, column "{self._name}"'
 
-    def _unproven_mark(self, other_marks: Iterable[str], delimiter: str | None) -> str:
+    def _unproven_mark(self, of_locale: str | None, other_marks: Iterable[str], delimiter: str | None) -> str:
         """Where both marks fit every cell, as in 980 and 1.020, only the other columns can decide."""
         numbers = {
             cell: number for cell, number in zip(self._cells, self._numbers, strict=True) if number and number.point
@@ -172,24 +161,31 @@ class Column:
         doubtful = [cell for cell, number in numbers.items() if number.point != number.comma]
         if not doubtful:
             return "point"
-        if len(marks_in_file := set(other_marks)) == 1:
+        cell, marks_in_file = str(doubtful[0]).replace(ANY_UNIT, ""), {of_locale} if of_locale else set(other_marks)
+        as_thousands, as_decimals = ("comma", "point") if "." in cell else ("point", "comma")
+        # Measurements may all have three decimals, but money has not.
+        are_measured = len(doubtful) == len(numbers) and numbers[doubtful[0]].unit in ("", "%")
+        with_decimals = (
+            f'{self._where}: "{cell}" was read with decimals. For thousands, set data.decimal={as_thousands}.'
+        )
+        # Whatever writes 980 without decimals does not write 1.020 with them.
+        may_be_decimals = are_measured or not any(numbers[own].unit or str(own).endswith("0") for own in doubtful)
+        if marks_in_file == {as_thousands} or (marks_in_file == {as_decimals} and may_be_decimals):
             return marks_in_file.pop()
-        cell = str(doubtful[0]).replace(ANY_UNIT, "")
+        if of_locale:
+            warn(with_decimals)
+            return of_locale
         if "," in cell and delimiter == ",":
             warn(f'{self._where}: "{cell}" was read as thousands. For a decimal comma, set data.decimal=comma.')
             return "point"
-        # Measurements may all have three decimals, but money has not.
-        are_measured = len(doubtful) == len(numbers) and numbers[doubtful[0]].unit in ("", "%")
         if "." in cell and are_measured and delimiter != ";" and not marks_in_file:
-            say = note if delimiter == "," else warn
-            say(f'{self._where}: "{cell}" was read with a decimal point. For thousands, set data.decimal=comma.')
+            (note if delimiter == "," else warn)(with_decimals)
             return "point"
-        likelier, other = ("comma", "point") if "." in cell else ("point", "comma")
         raise ChoiceNeeded(
             f'{self._where}: "{cell}" could hold a decimal mark or a thousands separator. Set data.decimal=point or '
             "data.decimal=comma, or name the file's country with data.locale.",
-            {"data.decimal": likelier},
-            {"data.decimal": other},
+            {"data.decimal": as_thousands},
+            {"data.decimal": as_decimals},
         )
 
     def _spread(self, distinct: pd.Index) -> pd.Series:
@@ -198,6 +194,8 @@ class Column:
 
     def _bad_cell(self, place: int, problem: str, remedy: str = _NUMBER_REMEDY) -> InputError:
         row, cell = self._raw.index[int(np.argmax(self._codes == place))], as_text(self._cells[place])[:60]
+        cell = cell.replace(ANY_UNIT, "")
+        remedy = "Perhaps a quote is never closed in that row." if cell.endswith('"') else remedy
         return InputError(f'{self._source}, row {row}, column "{self._name}": "{cell}" {problem}. {remedy}')
 
 

@@ -83,12 +83,9 @@ class Sheet:
         mark = options.given_mark or column.proven_mark or options.mark or next(self._decimal_marks(), "point")
         return column.numbers_or_blanks(mark)
 
-    def labels(self, name: Hashable) -> tuple[np.ndarray, list[Any]]:
+    def labels(self, name: Hashable) -> tuple[np.ndarray, pd.Index]:
         """Each row's cell as a code, which is −1 for a blank, and the distinct cells."""
-        if name in self._untyped:
-            return self._untyped[name].labels
-        codes, distinct = pd.factorize(self.grid.cells[name])
-        return codes, distinct.tolist()
+        return self._untyped[name].labels if name in self._untyped else pd.factorize(self.grid.cells[name])
 
     def is_blank(self, name: Hashable) -> Bool[np.ndarray, " rows"]:
         cells = self.grid.cells[name]
@@ -147,10 +144,12 @@ class Sheet:
     def _decimal_marks(self) -> Iterator[str]:
         """Those that the file's other columns prove. They are looked at only if a column leaves it open."""
         for name, cells in self.grid.cells.items():
-            if name not in self._untyped:
-                if self.grid.delimiter and cells.dtype.kind == "f" and (cells % 1).any():
-                    yield "point"
-            elif self.kind(name) == "number" and (mark := self._untyped[name].proven_mark):
+            if column := self._untyped.get(name):
+                mark = column.proven_mark if self.kind(name) == "number" else None
+            else:
+                mark = "point" if self.grid.delimiter and cells.dtype.kind == "f" and (cells % 1).any() else None
+            # 2022.01 is a month.
+            if mark and not pd.Series(self.numbers(name)).dropna().between(1800, 2200).all():
                 yield mark
 
     def _warn_of_a_last_total(self) -> None:

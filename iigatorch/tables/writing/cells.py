@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from iigatorch.tables.writing.numbers import MISSING, parse_number
@@ -30,12 +31,14 @@ class Row(NamedTuple):
 
 def rows_of(cells: pd.DataFrame) -> list[Row]:
     """Of a table that is indexed by row number, with NaN for blanks."""
-    filled = cells.astype(object).where(cells.notna(), "").to_numpy().tolist()
-    return [Row(number, row) for number, row in zip(cells.index, filled, strict=True)]
+    filled = np.where(cells.isna().to_numpy(), "", cells.to_numpy(object)).tolist() if cells.size else []
+    return [Row(number, row) for number, row in zip(cells.index, filled, strict=False)]
 
 
-def as_text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else str(int(cell)) if cell == int(cell) else repr(cell)
+def as_text(cell: object) -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell % 1 == 0 else repr(float(cell))
+    return cell if isinstance(cell, str) else str(cell).removesuffix(" 00:00:00")
 
 
 def is_value(cell: Cell) -> bool:

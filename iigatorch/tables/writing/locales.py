@@ -85,7 +85,7 @@ def _locale(name: str) -> Any:
 def _months(locale: str) -> tuple[dict[str, int], re.Pattern[str]]:
     months = {name: number for number, name in names_in("months", _locale(locale)) if not name.isdecimal()}
     names = "|".join(map(re.escape, sorted(months, key=len, reverse=True)))
-    return months, re.compile(rf"(?<![^\W\d])(?:{names})(?![^\W\d])")
+    return months, re.compile(rf"(?<![^\W\d_])(?:{names})(?![^\W\d_])")
 
 
 def _languages() -> list[str]:

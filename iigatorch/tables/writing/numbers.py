@@ -27,6 +27,8 @@ _UNIT = re.compile(
 _INNER_UNIT = re.compile(rf"[\d.,].*(?:{_UNIT.pattern}).*[\d.,]")
 _SIGNED = re.compile(r"\((?P<bracketed>.+)\)|(?P<sign>[-+]?) ?(?P<plain>.+?)(?P<trailing>-?)")
 _WITHOUT_CENTS = re.compile(r"(?P<sign>-?) ?(?P<digits>\d+|\d{1,3}(?:[., '’]\d{3})+)[.,](?:--?|—)", re.ASCII)
+# Most cells are like this, and need no further look.
+_SIMPLE = re.compile(r"-?\d{1,19}(?:([.,])\d\d?)?", re.ASCII)
 _PLAIN = re.compile(r"-?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 
 
@@ -49,8 +51,9 @@ class Number(NamedTuple):
 
 @functools.lru_cache(CACHED_CELLS)
 def parse_number(cell: str) -> Number | None:
-    if cell.isascii() and cell.isdecimal() and len(cell) < 20:
-        return Number(float(cell), float(cell))
+    if simple := _SIMPLE.fullmatch(cell):
+        value = float(cell.replace(",", "."))
+        return Number(math.nan if simple[1] == "," else value, math.nan if simple[1] == "." else value)
     text = cell.translate(_PLAIN_FORMS).lstrip("'")
     units = _UNIT.findall(text)
     # Taking a unit out of the middle would join the digits of 5%5.

@@ -37,6 +37,17 @@ def test_each_trap_is_mended_or_named(seed, rows, either_route):
     assert outcome != "wrong", (export, fault)
 
 
+@pytest.mark.parametrize("delimiter", "\t;|,")
+@pytest.mark.parametrize("row", [1, 2, 15])
+@pytest.mark.parametrize("later", ["Tea", 'TV 32"'])
+def test_an_open_quote_has_no_say_in_the_delimiter(delimiter, row, later):
+    amount = "1 500" if delimiter == "," else "1 500,25"
+    rows = [["day", "product", "amount"], *([f"2022. 1. {day}.", "Tea", amount] for day in range(1, 30))]
+    rows[row][1], rows[row + 9][1] = '"Best TV', later
+    with pytest.raises(InputError, match=f"row {row + 1}: a quote is never closed"):
+        read("\n".join(map(delimiter.join, rows)))
+
+
 @pytest.mark.parametrize(
     ("cell", "found"),
     [

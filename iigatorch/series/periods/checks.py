@@ -178,7 +178,7 @@ class SalesCheck:
         """The forecast leaves out one that is the sum of all the others, or of its neighbours."""
         sums = np.bincount(self.owners, np.nan_to_num(self.values), len(self.keys))
         name, share = label_of(self.keys[sums.argmax()]), sums.max() / (sums.sum() - sums.max() or np.inf)
-        if len(self.keys) > 3 and 0.6 < share < 0.9 and names_a_sum(name):
+        if len(self.keys) > 3 and 0.5 < share < 0.9 and names_a_sum(name):
             warn(
                 f'"{name}" is named like a total, and is {share:.0%} of all the other series together. If it is the '
                 "sum of some of them, they count twice. Choose the series to add up with data.where."

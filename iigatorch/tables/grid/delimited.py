@@ -26,11 +26,11 @@ def find_delimiter(text: str, given: str | None) -> tuple[str, str]:
             raise InputError(f"data.delimiter must be one character, or comma, semicolon, tab or space, not {given!r}.")
         return delimiter, text
     lines = [line for line in text[:_SAMPLE_CHARACTERS].splitlines()[:200] if line.strip()]
+    if len(odd := [line for line in lines if line.count('"') % 2]) % 2 and len(lines) > 1:
+        # An open quote would take the votes of all the lines after it.
+        lines.remove(odd[-1])
     # On a tie the earlier one wins: a comma or a space is the likeliest to be part of a cell.
-    scores = {
-        mark: _agreement([len(cells) for cells in csv.reader(lines, delimiter=mark, skipinitialspace=True)])[0]
-        for mark in "\t;|,"
-    }
+    scores = {mark: _agreement(_widths(lines, mark))[0] for mark in "\t;|,"}
     best = max(scores, key=scores.__getitem__)
     # Spaces must do clearly better, since titles and names hold them too.
     spaces = max(_agreement([len(token.findall(line)) for line in lines])[0] for token in _TOKENS)
@@ -67,6 +67,14 @@ def split_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
             lines.clear()
     except csv.Error as error:
         raise InputError(f"{source}, row {number}: {error}. Check the quotation marks there.") from None
+
+
+def _widths(lines: list[str], delimiter: str) -> list[int]:
+    """For each line, that of the row to which it belongs."""
+    reader, widths = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), list[int]()
+    for cells in reader:
+        widths += [len(cells)] * (reader.line_num - len(widths))
+    return widths
 
 
 def _agreement(widths: list[int]) -> tuple[int, int]:

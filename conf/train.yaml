@@ -3,8 +3,8 @@
 defaults:
   - data: steel
   - features: grey
-  - model: mlp
   - optimizer: iiga
   - finetune: bayesian
+  - model: mlp  # after the others, since a model may choose them
   - _self_
   - experiment: null

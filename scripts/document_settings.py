@@ -15,11 +15,12 @@ from iigatorch.commands.recipe_job import RecipeJob
 from iigatorch.commands.source import DataSource
 from iigatorch.commands.train.job import TrainJob
 from iigatorch.features.pipeline import Features
-from iigatorch.finetune import LM, Bayesian, GradientDescent, Pruning
+from iigatorch.finetune import LM, Adam, Bayesian, GradientDescent, Pruning
 from iigatorch.finetune.base import FineTuner
+from iigatorch.networks.named import ARCHITECTURES
 from iigatorch.search import ALGORITHMS, Algorithm
 from iigatorch.tabular.stack_design import RegressorSettings
-from iigatorch.training.models import MLPSettings
+from iigatorch.training.models import MLPSettings, ModuleSettings
 from iigatorch.training.recipe import Restarts
 
 PAGE = Path(__file__).parents[1] / "docs" / "configuration.md"
@@ -49,6 +50,8 @@ SECTIONS = [
     ("`data`", "data.", DataSource, None),
     ("`features`", "features.", Features, None),
     ("`model=mlp`", "model.", MLPSettings, None),
+    *((f"`model={name}`", "model.", kind, None) for name, kind in ARCHITECTURES.items()),
+    ("`model=module`", "model.", ModuleSettings, None),
     ("`model=regressor`", "model.", RegressorSettings, None),
     ("Every `optimizer`", "optimizer.", Algorithm, None),
     *search_sections(),
@@ -56,6 +59,7 @@ SECTIONS = [
     ("`finetune=lm` and `bayesian`", "finetune.", LM, FineTuner),
     ("`finetune=bayesian`", "finetune.", Bayesian, LM),
     ("`finetune=gd`", "finetune.", GradientDescent, FineTuner),
+    ("`finetune=adam`", "finetune.", Adam, FineTuner),
     ("`pruning`", "pruning.", Pruning, None),
     ("`restarts`", "restarts.", Restarts, None),
 ]

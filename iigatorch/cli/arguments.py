@@ -97,6 +97,9 @@ def parse(command: str, words: Sequence[str]) -> Arguments:
             further.append(word)
         elif command == "predict" and key in ("data.path", "data.future") and _is_list_of_files(value):
             arguments.typed["scenarios"] = value
+        elif command == "predict" and word == "model=module":
+            # The file says so too, and a user may well repeat it beside model.factory.
+            continue
         elif equals and re.fullmatch(r"\+{0,2}[A-Za-z_][\w./]*", key, re.ASCII):
             arguments.typed[_ALIASES.get(key := key.lstrip("+"), key)] = value
         else:

@@ -88,9 +88,11 @@ Usage: iigatorch train [-m] [key=value ...]
   data.lags=15        Also predict from the target's last 15 values
   features=NAME       Choose the drivers: all, evolve, grey or components
   optimizer=NAME      {_SEARCHES.lstrip()}
-  finetune=NAME       bayesian, lm, gd or none
-  model=NAME          mlp (with model.hidden=10, [16,8] or auto), grey, or
-                      regressor, an ensemble that aims at accuracy
+  finetune=NAME       bayesian, lm, adam, gd or none
+  loss=NAME           mse, mae, huber, or cross_entropy for numbered classes
+  model=NAME          mlp (with model.hidden=10, [16,8] or auto), rbf, elm,
+                      lstm, gru, grey; module with model.factory=file.function;
+                      or regressor, an ensemble that aims at accuracy
   experiment=NAME     A paper's settings: paper, coal, inventory or industry
   runs=20  seed=0  device=auto
   resume=true         Continue the interrupted run or sweep in output_dir
@@ -108,6 +110,7 @@ Usage: iigatorch predict model_path=FILE [FILE ...] [key=value ...]
 
   model_path=FILE     The model.safetensors of a train or forecast run
   data.path=FILE      The new rows; for a forecaster, the future drivers
+  model.factory=F     For model=module: the function that makes your module
   scenarios=[A,B]     For a forecaster: several such files, side by side
   horizon=N           For a forecaster: periods to forecast
   levels=[80,95]      For a forecaster: the ranges to give

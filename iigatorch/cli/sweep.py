@@ -16,6 +16,7 @@ from iigatorch.commands.folder import RunFolder
 from iigatorch.core.errors import InputError
 from iigatorch.core.files import write_atomically
 from iigatorch.core.formats import number
+from iigatorch.evaluation.metrics import CLASS_METRICS
 from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.figures import figure_files, single
 from iigatorch.reporting.terminal import say, show_table
@@ -114,6 +115,7 @@ def _ranked(jobs: pd.DataFrame, swept: list[str]) -> tuple[pd.DataFrame, str]:
             "test_mape",
             "test_rmse",
             "test_nse",
+            *(column for name in CLASS_METRICS if (column := f"test_{name}") in jobs),
             "error",
         ]
     )
@@ -130,8 +132,8 @@ def _show(table: pd.DataFrame, swept: list[str], loss: str) -> None:
     short = {key: end if ends.count(end) == 1 else key for key, end in zip(swept, ends, strict=True)}
     settings = table[["rank", "job", *swept]].astype(object).rename(columns=short)
     shown = settings.mask(settings.isna(), "–")
-    for column in (loss, "test_mape"):
+    for column in (loss, "test_accuracy" if "test_accuracy" in table else "test_mape"):
         shown[column.replace("_", " ")] = table[column].map(number).where(table["error"].isna(), "failed")
-    say(f"\nJobs ranked by {_spoken(loss)}, the mean squared error on scaled rows.", "bold")
+    say(f"\nJobs ranked by {_spoken(loss)}, which is measured on scaled rows.", "bold")
     show_table(shown, most_rows=None)
     say("Test errors are shown, and play no part in the ranking.")

@@ -36,7 +36,7 @@ def resumable(sweep: RunFolder, jobs: list[list[str]], is_resumed: bool) -> Iter
         raise
 
 
-def keep_row(index: int, job: Job, figures: dict[str, float | None]) -> None:
+def keep_row(index: int, job: Job, figures: dict[str, float]) -> None:
     assert job.output_dir
     arrays = {name: np.array([value], dtype=float) for name, value in figures.items()}
     contents = container.pack("checkpoint", {"digest": _digest(job)}, arrays)

@@ -19,6 +19,7 @@ from iigatorch.cli.execution import execute
 from iigatorch.cli.sweep_checkpoints import finished_row, keep_row
 from iigatorch.commands.folder import CHECKPOINT, earlier_results
 from iigatorch.commands.train.batch import with_monitors
+from iigatorch.commands.train.job import final_figures
 from iigatorch.core.errors import one_line
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.processes import in_processes, process_count
@@ -66,14 +67,12 @@ def _run_share(configs: Sequence[str], rows: list[Row]) -> list[Row]:
 
 def _finished(row: Row, monitor: Monitor, configs: Sequence[str]) -> Row:
     try:
-        metrics = execute("train", row["settings"], monitor, configs)[0].metrics
-        losses = {f"{name}_loss": value for name, value in metrics["loss"].items()}
-        errors = {f"test_{name}": metrics["test"][name] for name in ("mape", "rmse", "nse")}
-        keep_row(row["job"], row["settings"], losses | errors)
+        figures = final_figures(execute("train", row["settings"], monitor, configs)[0].metrics)
+        keep_row(row["job"], row["settings"], figures)
     except Exception as error:
         return _failure(row["job"], error)
     print(f"Job {row['job']} finished", file=sys.stderr, flush=True)
-    return {"job": row["job"], "error": None} | losses | errors
+    return {"job": row["job"], "error": None} | figures
 
 
 def _failure(index: int, error: Exception) -> Row:

@@ -9,10 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from iigatorch.commands.classes import check_training_classes, indicators
 from iigatorch.commands.source import DataSource, Table
 from iigatorch.commands.window import windowed
 from iigatorch.core.errors import InputError, listing, note, quoted, warn
+from iigatorch.evaluation import baselines
+from iigatorch.evaluation.metrics import class_errors, errors
 from iigatorch.evaluation.splits import Mask, fold, hold_out
+from iigatorch.features.affine import Matrix
+from iigatorch.features.lags import lag_names
 from iigatorch.series.time.values import axis_values, labels
 from iigatorch.tables.frames import as_target
 
@@ -20,8 +25,6 @@ _FEWEST_TRAINING_ROWS = 3
 _USUAL_TEST_SHARE = 0.2
 # So many rows without times are a small experiment, which can spare none for a test.
 _SMALL_EXPERIMENT = range(8, 51)
-# A target with at most so many values, all whole and each seen often, may be classes.
-_MOST_CLASSES, _ROWS_PER_CLASS = 6, 5
 _RUN_NUMBER = re.compile(
     r"((std|standard|run|test|trial|exp|expt|experiment|sample|s|sl|sr)[\s_.-]*)+(order|no|nr|num|number|id|#)?\.?|"
     r"order|no\.?|nr\.?|id|#|index|row|unnamed: 0|.*[试实]验号|序号|编号",
@@ -32,7 +35,8 @@ _RUN_NUMBER = re.compile(
 @dataclass(frozen=True)
 class Dataset:
     table: Table
-    actual: Float[np.ndarray, "rows targets"]
+    actual: Float[np.ndarray, "rows outputs"]
+    """A column for each target, or for each class."""
     training: Mask
     validation: Mask
     test: Mask
@@ -69,6 +73,25 @@ class Dataset:
             "unused",
         )
 
+    def errors(
+        self, rows: Mask, predicted: Float[np.ndarray, "*runs rows outputs"], target: int = 0
+    ) -> dict[str, np.ndarray]:
+        """Each metric on these rows, for each run."""
+        if self.table.classes:
+            return class_errors(self.actual[rows], predicted[..., rows, :])
+        return errors(self.actual[rows, target], predicted[..., rows, target])
+
+    def simple_predictions(self, inputs: Matrix) -> dict[str, Float[np.ndarray, "rows outputs"]]:
+        """By the methods that always stand beside a network, from the same encoded drivers."""
+        known = self.training | self.validation
+        if self.table.classes:
+            shares = np.tile(self.actual[known].mean(axis=0), (len(inputs), 1))
+            return {"logistic": baselines.logistic(inputs, self.actual, known), "commonest": shares}
+        found = {"linear": np.column_stack([baselines.linear(inputs, actual, known) for actual in self.actual.T])}
+        if self.table.window is not None:
+            found["last value"] = self.frame[[lag_names(name, 1)[0] for name in self.table.targets]].to_numpy(float)
+        return found
+
     def fingerprint(self) -> str:
         return hashlib.sha256(pd.util.hash_pandas_object(self.frame, index=False).to_numpy().tobytes()).hexdigest()
 
@@ -79,18 +102,26 @@ def split(table: Table, source: DataSource, index: int = 0, folds: int | None = 
     table = _in_time_order(windowed(table, source.lags) if source.lags else table)
     table = table if source.drivers else _without_run_numbers(table)
     times = None if table.time is None else table.frame[table.time]
-    actual = np.column_stack([as_target(table.frame[name]) for name in table.targets])
+    actual = (
+        indicators(table)
+        if table.classes
+        else np.column_stack([as_target(table.frame[name]) for name in table.targets])
+    )
     known = ~np.isnan(actual).any(axis=1)
     if (gaps := ~known & (np.arange(len(known)) < len(known) - known[::-1].argmax())).any():
         warn(f"Rows without a target are predicted but not trained on: {listing(table.frame.index[gaps])}.")
-    _warn_of_classes(table.targets, actual[known])
+    strata = actual.argmax(axis=1) if table.classes else None
     seed = source.split_seed + index
 
     def held(key: str, wanted: float | Sequence[object], among: Mask, order: pd.Series | None) -> Mask:
-        return hold_out(key, wanted, among, order, seed, source.day_first, table.frame.index)
+        return hold_out(key, wanted, among, order, seed, source.day_first, table.frame.index, strata)
 
     wanted = _USUAL_TEST_SHARE if source.test is None else source.test
-    test = fold(index, folds, known, times, source.split_seed) if folds else held("data.test", wanted, known, times)
+    test = (
+        fold(index, folds, known, times, source.split_seed, strata)
+        if folds
+        else held("data.test", wanted, known, times)
+    )
     index *= not folds
     if index and times is not None and isinstance(wanted, float):
         periods, block = np.unique(axis_values(times)[known]), times[test].nunique()
@@ -110,11 +141,10 @@ def split(table: Table, source: DataSource, index: int = 0, folds: int | None = 
             f"Training needs at least {_FEWEST_TRAINING_ROWS} rows, and {table.name} has {training.sum()} "
             f"besides the {(test | validation).sum()} that are held out."
         )
-    for name, values in zip(table.targets, actual[training].T, strict=True):
-        if not np.ptp(values):
-            raise InputError(
-                f'The target "{name}" is {values[0]:g} in every training row, so there is nothing to learn.'
-            )
+    if table.classes:
+        check_training_classes(table, training)
+    else:
+        _require_variation(table.targets, actual[training])
     return Dataset(table, actual, training, validation, test)
 
 
@@ -140,14 +170,11 @@ def _without_run_numbers(table: Table) -> Table:
     return replace(table, drivers=[name for name in table.drivers if name not in found])
 
 
-def _warn_of_classes(targets: Sequence[str], actual: Float[np.ndarray, "rows targets"]) -> None:
+def _require_variation(targets: Sequence[str], actual: Float[np.ndarray, "rows targets"]) -> None:
     for name, values in zip(targets, actual.T, strict=True):
-        levels = np.unique(values)
-        is_few = 1 < len(levels) <= min(_MOST_CLASSES, len(values) / _ROWS_PER_CLASS)
-        if is_few and not (levels % 1).any():
-            warn(
-                f'"{name}" is always one of {listing(map("{:g}".format, levels))}, which look like classes. They are '
-                "fitted as amounts, so if they are labels, the errors mean nothing. Classification is not offered."
+        if not np.ptp(values):
+            raise InputError(
+                f'The target "{name}" is {values[0]:g} in every training row, so there is nothing to learn.'
             )
 
 

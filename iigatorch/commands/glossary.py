@@ -11,11 +11,15 @@ _MEANINGS = {
     "r2": "the same as NSE",
     "mbe": "the mean bias, positive if the predictions are too high",
     "rpd": "the deviation of the actual values over the RMSE",
+    "accuracy": "the share of rows whose class is predicted rightly",
+    "f1": "from 0 to 1, and high only if every class, even a rare one, is both found and seldom claimed wrongly",
+    "log_loss": "lower the more probability the true class was given",
 }
+_TITLES = {"r2": "R²", "accuracy": "Accuracy", "log_loss": "Log loss"}
 
 
 def title_of(metric: str) -> str:
-    return "R²" if metric == "r2" else metric.upper()
+    return _TITLES.get(metric, metric.upper())
 
 
 def glossary(metrics: Iterable[str]) -> str:

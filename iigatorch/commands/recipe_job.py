@@ -2,22 +2,28 @@
 
 from dataclasses import dataclass, field, replace
 
+from iigatorch.commands.classes import with_classes
 from iigatorch.commands.dataset import Dataset
 from iigatorch.commands.job import FittingJob
 from iigatorch.commands.preparing import Prepared, prepare
-from iigatorch.commands.source import DataSource
+from iigatorch.commands.source import DataSource, Table
 from iigatorch.core.devices import choose_device
-from iigatorch.core.errors import listing, warn
+from iigatorch.core.errors import InputError, listing, warn
 from iigatorch.core.settings import setting
 from iigatorch.features.pipeline import Features
 from iigatorch.finetune import Bayesian, Pruning
 from iigatorch.finetune.base import FineTuner
+from iigatorch.networks.architecture import ModelSettings
+from iigatorch.networks.criteria import CRITERIA, Huber, LossName
 from iigatorch.networks.loss import Kernel
 from iigatorch.search import IIGA, Algorithm
-from iigatorch.training.models import MLPSettings, ModelSettings
+from iigatorch.tabular.stack_design import RegressorSettings
+from iigatorch.training.models import GreySettings, MLPSettings
 from iigatorch.training.recipe import Bounds, Recipe, Restarts, as_interval
 
 _OVERFITTED = 2
+# Targets are scaled to ±1, within which torch's δ of 1 would leave nearly every error squared.
+_CRITERIA = CRITERIA | {"huber": Huber(delta=0.1)}
 _INSIDE_NOTE = "The test rows lie inside the training period, so this measures interpolation, not forecasting."
 _WINDOW_NOTE = "Each test row is predicted from the true values before it, so these are errors one period ahead."
 
@@ -25,6 +31,14 @@ _WINDOW_NOTE = "Each test row is predicted from the true values before it, so th
 @dataclass(frozen=True, kw_only=True)
 class RecipeJob(FittingJob):
     runs: int = setting(20, "Independent runs, trained together.", at_least=1)
+    loss: LossName | None = setting(
+        None,
+        "`mse`, `mae`, `huber` (squared up to a twentieth of the target's range) or `cross_entropy`, which takes whole "
+        "numbers as classes. null is `mse`, or `cross_entropy` for labels.",
+    )
+    search_batch: int | None = setting(
+        None, "The search scores each generation on so many random rows. null is all rows.", at_least=1
+    )
     kernel: Kernel = setting(
         "auto",
         "`fused` is the kernels for the CPU or a GPU, `torch` their reference, and `compiled` is torch.compile. "
@@ -53,6 +67,14 @@ class RecipeJob(FittingJob):
         if self.bounds is not None:
             as_interval(self.bounds)
 
+    def table(self) -> Table:
+        table = with_classes(self.data.read(), self.loss, bool(self.data.lags))
+        if table.classes and isinstance(self.model, GreySettings | RegressorSettings):
+            raise InputError(
+                f'"{table.targets[0]}" is to be classified, and this model predicts amounts. Use model=mlp.'
+            )
+        return table
+
     def prepare(self, data: Dataset, is_a_fold: bool = False) -> Prepared:
         prepared = prepare(data, self.features, self.model, self.runs, self.seed, choose_device(self.device))
         if is_a_fold:
@@ -60,7 +82,9 @@ class RecipeJob(FittingJob):
             prepared.encoding.warn_of_unseen_categories(data.frame)
         else:
             prepared.encoding.warn_of_novelty(data.frame)
-        return replace(prepared, never_negative=self.never_negative)
+        if data.table.classes:
+            return replace(prepared, never_negative=False, criterion=_CRITERIA["cross_entropy"])
+        return replace(prepared, never_negative=self.never_negative, criterion=_CRITERIA[self.loss or "mse"])
 
     @property
     def inputs(self) -> list[str]:
@@ -69,7 +93,7 @@ class RecipeJob(FittingJob):
     @property
     def recipe(self) -> Recipe:
         parts = (self.optimizer, self.finetune, self.pruning, self.restarts, self.kernel, self.bounds)
-        return Recipe(*parts, chooses_devices=self.device == "auto")
+        return Recipe(*parts, self.search_batch, chooses_devices=self.device == "auto")
 
     def warn_of_overfitting(self, errors: dict[str, tuple[float, float]], linear: float) -> None:
         """`errors` are each one's RMSE on the training and on the test rows."""
@@ -87,6 +111,8 @@ class RecipeJob(FittingJob):
             _WINDOW_NOTE: self.data.lags and data.test.any(),
             _INSIDE_NOTE: data.tests_inside_training,
             "The components were fitted on all rows, the test rows included.": leaks,
-            "MAPE is undefined because an actual value is zero.": not data.actual[data.test].all(),
+            "MAPE is undefined because an actual value is zero.": not (
+                data.table.classes or data.actual[data.test].all()
+            ),
         }
         return [note for note, applies in notes.items() if note and applies]

@@ -43,6 +43,8 @@ class Table:
     drivers: list[str]
     window: pd.DataFrame | None = None
     """With `data.lags`, the rows from which each row's lags come."""
+    classes: tuple[str | int, ...] | None = None
+    """Where the target is to be classified, its labels or numbers in order."""
 
     @property
     def labels(self) -> list[str]:

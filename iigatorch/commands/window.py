@@ -35,7 +35,10 @@ def windowed(table: Table, count: int) -> Table:
             .groupby(frame[table.series] if table.series else np.zeros(len(frame)))
             .cummax()
         )
-        warn(f"Left out, because their window has a gap: rows {listing(frame.index[~is_full & is_later])}.")
+        warn(
+            f"Left out, because their window has a gap: rows {listing(frame.index[~is_full & is_later])}. If the gaps "
+            "are closures, delete any rows without a value and the time column: each row then counts as one period."
+        )
     time = table.time
     if time is None:
         time = _ROW + " (number)" * (_ROW in frame)

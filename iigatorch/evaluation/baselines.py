@@ -17,6 +17,22 @@ def linear(
     return mean + (inputs - centre) @ (slopes / deviation)
 
 
+def logistic(
+    inputs: Float[np.ndarray, "rows inputs"],
+    actual: Float[np.ndarray, "rows classes"],
+    known: Bool[np.ndarray, " rows"],
+) -> Float[np.ndarray, "rows classes"]:
+    """scikit-learn's logistic regression with its usual penalty, on standardised inputs."""
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.preprocessing import StandardScaler
+
+    standard = StandardScaler().fit(inputs[known]).transform(inputs)
+    model = LogisticRegression(max_iter=2000).fit(standard[known], actual[known].argmax(axis=1))
+    probabilities = np.zeros(actual.shape)
+    probabilities[:, model.classes_] = model.predict_proba(standard)
+    return probabilities
+
+
 def last_value(target: Float[np.ndarray, " rows"], known: Bool[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
     """For rows in time order, the latest known value before each; the first known one where there is none."""
     latest = np.maximum.accumulate(np.where(known, np.arange(len(target)), known.argmax()))

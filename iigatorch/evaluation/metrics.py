@@ -1,9 +1,12 @@
 """Errors of predictions. A metric that is undefined is NaN here, and null in JSON."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 METRICS = ("mape", "rmse", "nse", "mae", "mse", "sse", "r2", "mbe", "rpd")
+CLASS_METRICS = ("accuracy", "f1", "log_loss")
+HEADLINE_METRICS = ("mape", "rmse", "nse", *CLASS_METRICS)
+"""A model has the first three or the last three."""
 
 
 def errors(actual: Float[np.ndarray, " rows"], predicted: Float[np.ndarray, "*runs rows"]) -> dict[str, np.ndarray]:
@@ -29,6 +32,29 @@ def errors(actual: Float[np.ndarray, " rows"], predicted: Float[np.ndarray, "*ru
         "mbe": (predicted - actual).mean(axis=-1),
         "rpd": actual.std(ddof=1) / np.where(rmse > 0, rmse, np.nan) if np.ptp(actual) else undefined,
     }
+
+
+def class_errors(
+    actual: Float[np.ndarray, "rows classes"], probabilities: Float[np.ndarray, "*runs rows classes"]
+) -> dict[str, np.ndarray]:
+    """`actual` is 1 for each row's class. F1 is the plain mean over the classes that occur or are predicted."""
+    if not len(actual):
+        return dict.fromkeys(CLASS_METRICS, np.full(probabilities.shape[:-2], np.nan))
+    predicted = probabilities.argmax(axis=-1)[..., None] == np.arange(actual.shape[1])
+    hits = (predicted * actual).sum(axis=-2)
+    mentions = predicted.sum(axis=-2) + actual.sum(axis=0)
+    of_the_truth = (probabilities * actual).sum(axis=-1)
+    return {
+        "accuracy": hits.sum(axis=-1) / len(actual),
+        "f1": (2 * hits / mentions.clip(min=1)).sum(axis=-1) / (mentions > 0).sum(axis=-1),
+        "log_loss": -np.log(of_the_truth.clip(min=np.finfo(float).eps)).mean(axis=-1),
+    }
+
+
+def confusion(
+    actual: Float[np.ndarray, "rows classes"], probabilities: Float[np.ndarray, "rows classes"]
+) -> Int[np.ndarray, "actual predicted"]:
+    return (actual.T @ np.eye(actual.shape[1])[probabilities.argmax(axis=1)]).astype(int)
 
 
 def scores(actual: Float[np.ndarray, " rows"], predicted: Float[np.ndarray, " rows"]) -> dict[str, float]:

@@ -4,17 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from iigatorch.core.errors import InputError, listing
 from iigatorch.series.time.values import as_time, axis_values, labels
 
 Mask = Bool[np.ndarray, " rows"]
+Strata = Int[np.ndarray, " rows"] | None
+"""Each row's class. Random parts then hold each class in about its share of the whole."""
 
 
-def fold(index: int, folds: int, among: Mask, times: pd.Series | None, seed: int) -> Mask:
+def fold(index: int, folds: int, among: Mask, times: pd.Series | None, seed: int, strata: Strata = None) -> Mask:
     """One of so many parts of the rows `among`: a block of times, or without times random rows."""
-    order = np.random.default_rng(seed).permutation(len(among)) if times is None else axis_values(times)
+    order = _shuffled(among, seed, strata) if times is None else axis_values(times)
     distinct = np.unique(order[among])
     if len(distinct) < folds:
         raise InputError(
@@ -31,13 +33,14 @@ def hold_out(
     seed: int,
     day_first: bool | None,
     numbers: pd.Index,
+    strata: Strata = None,
 ) -> Mask:
     """A share of the rows `among` (the latest, or without times a random one), or those at the listed times.
 
     Without times, a list holds the rows' `numbers` in their file.
     """
     if not isinstance(wanted, Sequence):
-        order = np.random.default_rng(seed).permutation(len(among)) if times is None else axis_values(times)
+        order = _shuffled(among, seed, strata) if times is None else axis_values(times)
         distinct = np.unique(order[among])
         count = max(1, round(wanted * len(distinct))) if wanted else 0
         return among & np.isin(order, distinct[max(0, len(distinct) - count) :])
@@ -62,3 +65,13 @@ def hold_out(
             f"{key} lists {listing(absent)}, but no usable row has such a time. They run from {first} to {last}."
         )
     return among & present.isin(asked)
+
+
+def _shuffled(among: Mask, seed: int, strata: Strata) -> Int[np.ndarray, " rows"]:
+    """Each row's place in a random order, over which each class is spread evenly."""
+    places = np.random.default_rng(seed).permutation(len(among))
+    if strata is None:
+        return places
+    groups = pd.Series(places).groupby(np.where(among, strata, -1))
+    within_class = (groups.rank() - 0.5) / groups.transform("size")
+    return np.lexsort([places, within_class]).argsort()

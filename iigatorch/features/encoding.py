@@ -86,7 +86,7 @@ class Encoding:
         cls, table: pd.DataFrame, names: Sequence[Hashable], blank_is_none: Sequence[Hashable]
     ) -> "Encoding":
         """As `fit`, but a text driver's commonest level, or its blank where that means none, gets no indicator."""
-        table = pd.DataFrame({name: _one_spelling(table[name]) for name in names})
+        table = pd.DataFrame({name: one_spelling(table[name]) for name in names})
         kept, drivers = [*_varying(table, [name for name in names if name not in blank_is_none]), *blank_is_none], []
         for name in (name for name in names if name in kept):
             driver = replace(_fit_driver(table[name]), blank_is_none=name in blank_is_none)
@@ -116,6 +116,11 @@ class Encoding:
         return np.repeat(np.arange(len(self.drivers)), [len(driver.column_names) for driver in self.drivers])
 
     @property
+    def fills(self) -> np.ndarray:
+        """What stands in for a gap in each column."""
+        return np.array([driver.fill for driver in self.drivers])[self.owners]
+
+    @property
     def values_if_absent(self) -> np.ndarray:
         """For a period that has no row: none where a blank means that, and otherwise unknown."""
         return np.array([0.0 if driver.blank_is_none else np.nan for driver in self.drivers])[self.owners]
@@ -132,8 +137,7 @@ class Encoding:
     def matrix(self, table: pd.DataFrame, fill: bool = True) -> Matrix:
         """Columns are found by name. A gap gets the training median or no category, or NaN without `fill`."""
         values = np.hstack([np.empty((len(table), 0)), *(driver.columns(table) for driver in self.drivers)])
-        fills = np.array([driver.fill for driver in self.drivers])[self.owners]
-        return np.where(np.isnan(values), fills, values) if fill else values
+        return np.where(np.isnan(values), self.fills, values) if fill else values
 
     def warn_of_gaps(self, table: pd.DataFrame) -> None:
         counts = {driver.name: int(np.isnan(driver.columns(table)[:, 0]).sum()) for driver in self.drivers}
@@ -162,7 +166,7 @@ def _varying(table: pd.DataFrame, names: Sequence[Hashable]) -> list[Hashable]:
     return [name for name in names if name not in constant]
 
 
-def _one_spelling(column: pd.Series) -> pd.Series:
+def one_spelling(column: pd.Series) -> pd.Series:
     """Text that differs only in case or spacing takes its commonest spelling."""
     if column.dtype.kind != "O" or holds_times(column):
         return column

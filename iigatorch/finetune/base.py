@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any, ClassVar
 
 import torch
 from jaxtyping import Bool
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from iigatorch.core.monitor import Tensors
 from iigatorch.core.settings import Settings, setting
-from iigatorch.finetune.problem import Problem
+from iigatorch.finetune.objective import Objective
 from iigatorch.finetune.systems import Weights
 
 
@@ -34,28 +35,36 @@ def halt(state: Tensors, condition: Bool[Tensor, " runs"], reason: Stop) -> None
 
 @dataclass(frozen=True, kw_only=True)
 class FineTuner(Settings, ABC):
-    """Settings, and one step. A state is a dict of tensors whose first axis is the run axis."""
+    """Settings, and one step. A state is a dict of tensors whose first axis is the run axis.
 
+    Its "sse" is the objective's total, which for least squares is the sum of squared errors.
+    """
+
+    may_rise: ClassVar[bool] = False
+    """Whether the loss rises and falls by chance, so that the lowest is to be kept."""
     epochs: int = setting(1000, "Most epochs. An epoch is one accepted step.", at_least=0)
-    goal: float = setting(0.0, "Stop at this mean squared error on the scaled training rows.", at_least=0)
-    min_gradient: float = setting(1e-7, "Stop when the gradient of the mean squared error is shorter.", at_least=0)
+    goal: float = setting(0.0, "Stop at this loss on the scaled training rows.", at_least=0)
+    min_gradient: float = setting(1e-7, "Stop when the gradient of the loss is shorter.", at_least=0)
     max_failures: int | None = setting(
         6, "Stop after this many epochs in a row without a new best validation loss, and keep the best weights. "
         "null never stops early.", at_least=1,
     )  # fmt: skip
 
-    def start(self, problem: Problem, weights: Weights) -> Tensors:
+    def start(self, problem: Objective, weights: Weights) -> Tensors:
         zero = torch.zeros(len(weights), dtype=torch.long, device=weights.device)
         return {
             "weights": weights,
-            "sse": problem.squared_error(weights),
+            "sse": problem.total(weights),
             "epoch": zero,
             "stop": zero.clone(),
         }
 
     @abstractmethod
-    def step(self, problem: Problem, state: Tensors) -> Tensors:
-        """The state after trying for one more epoch. It must leave the tensors of `state` unchanged."""
+    def step(self, problem: Any, state: Tensors) -> Tensors:
+        """The state after trying for one more epoch. It must leave the tensors of `state` unchanged.
+
+        Each fine-tuner names the kind of objective that it needs.
+        """
 
     def after_jump(self, state: Tensors) -> Tensors:
         """The state after pruning has changed the weights behind the fine-tuner's back."""
@@ -74,7 +83,7 @@ class FineTuner(Settings, ABC):
 class NoFineTuning(FineTuner):
     """Keeps the search's winner, whatever the settings say."""
 
-    def step(self, problem: Problem, state: Tensors) -> Tensors:
+    def step(self, problem: Any, state: Tensors) -> Tensors:
         return state
 
     @property

@@ -13,8 +13,9 @@ from torch import Tensor
 from iigatorch.core.monitor import Tensors
 from iigatorch.core.settings import setting
 from iigatorch.finetune.base import Stop
-from iigatorch.finetune.lm import LM, TRIES_PER_JACOBIAN, ByRun, Objective
-from iigatorch.finetune.problem import Problem
+from iigatorch.finetune.lm import LM, TRIES_PER_JACOBIAN, ByRun, Penalised
+from iigatorch.finetune.objective import Objective
+from iigatorch.finetune.problem import LeastSquares
 from iigatorch.finetune.systems import System, Weights
 
 # α/β stays in this range: the systems remain solvable, and a shrunken group can come back. These limits, and the
@@ -24,6 +25,8 @@ MIN_NOISE_VARIANCE = 1e-14
 NOISE_FREEDOM, LEAST_FREEDOM = 2.0, 1e-3
 TINY = 1e-30
 _FIRST_DAMPING, FIRST_DECAY = 0.005, 0.01
+# Gauss-Newton steps on cross-entropy converge slowly, and their last digits change no prediction.
+_LOOSER_FOR_CLASSES = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,9 +49,14 @@ class Bayesian(LM):
         "With `grouped`, keep the groups' penalties near their common value. It counts as this many weights.",
         at_least=0,
     )
-    tolerance: float = setting(1e-5, "Stop when the objective and γ both change by a smaller share.", at_least=0)
+    tolerance: float = setting(
+        1e-5,
+        "Stop when the objective and γ both change by a smaller share. For cross-entropy it counts 100-fold.",
+        at_least=0,
+    )
 
-    def start(self, problem: Problem, weights: Weights) -> Tensors:
+    def start(self, problem: Objective, weights: Weights) -> Tensors:
+        assert isinstance(problem, LeastSquares)
         state = super().start(problem, weights)
         return state | {
             "mu": torch.full_like(state["sse"], self.mu or _FIRST_DAMPING),
@@ -59,7 +67,7 @@ class Bayesian(LM):
             "group": torch.tensor(problem.groups(), device=weights.device).repeat(len(weights), 1),
         }
 
-    def step(self, problem: Problem, state: Tensors) -> Tensors:
+    def step(self, problem: LeastSquares, state: Tensors) -> Tensors:
         system = problem.linearise(state["weights"])
         # The largest mean squared derivative. It is about 1 for a network on scaled rows.
         unit = system.largest / problem.count
@@ -69,13 +77,14 @@ class Bayesian(LM):
         }
         unit = unit if self.initial_decay is None else torch.ones_like(unit)
         updated = state | self._estimate(problem, system, state, unit) | {"steps": state["steps"] + 1}
-        objective = Objective.at(problem, system, updated, updated["decay"], updated["beta"])
+        objective = Penalised.at(problem, system, updated, updated["decay"], updated["beta"])
         moved, value = self._descend(objective, updated, TRIES_PER_JACOBIAN)
         # Until α and β have settled, a flat objective is no reason to stop.
-        settled = (moved["gamma"] - state["gamma"]).abs_() <= self.tolerance * moved["gamma"].clamp(min=1)
+        tolerance = self.tolerance * (1 if problem.noise_variance is None else _LOOSER_FOR_CLASSES)
+        settled = (moved["gamma"] - state["gamma"]).abs_() <= tolerance * moved["gamma"].clamp(min=1)
         settled &= state["steps"] > self.warmup
         waiting = (moved["stop"] == int(Stop.GRADIENT)) & ~settled
-        is_flat = (moved["epoch"] > state["epoch"]) & (objective.value <= (1 + self.tolerance) * value)
+        is_flat = (moved["epoch"] > state["epoch"]) & (objective.value <= (1 + tolerance) * value)
         # A step that waits counts as an epoch all the same, so that the limit on epochs ends every run.
         stop = moved["stop"].masked_fill(waiting, 0).masked_fill_(is_flat & settled, int(Stop.CONVERGED))
         return moved | {"stop": stop, "epoch": moved["epoch"] + waiting}
@@ -84,7 +93,7 @@ class Bayesian(LM):
         alpha = state["decay"].log().mean(dim=1).exp() * state["beta"]
         return super().curves(state) | {"gamma": state["gamma"], "alpha": alpha, "beta": state["beta"]}
 
-    def _estimate(self, problem: Problem, system: System, state: Tensors, unit: ByRun) -> Tensors:
+    def _estimate(self, problem: LeastSquares, system: System, state: Tensors, unit: ByRun) -> Tensors:
         """α = γ/(2·E_W) and β = (n − γ)/(2·E_D), as the variances 1/(2α) of a weight and 1/(2β) of the noise.
 
         At a bad start E_D is large, and these would shrink every weight to zero: hence the warm-up.
@@ -92,8 +101,11 @@ class Bayesian(LM):
         determined = system.determined(state["decay"]).clamp(0, 1)
         gamma = determined.sum(dim=1)
         prior_variance, is_factored = self._prior_variance(state, determined, gamma), gamma >= 0
-        noise_variance = _noise_variance(problem.count, state, determined, gamma, prior_variance)
-        noise_variance = noise_variance.maximum(MIN_NOISE_VARIANCE * unit)
+        if problem.noise_variance is None:
+            noise_variance = _noise_variance(problem.count, state, determined, gamma, prior_variance)
+            noise_variance = noise_variance.maximum(MIN_NOISE_VARIANCE * unit)
+        else:
+            noise_variance = torch.full_like(gamma, problem.noise_variance)
         # A system too ill-conditioned to factor needs a larger penalty.
         decay = torch.where(is_factored[:, None], noise_variance[:, None] / prior_variance, state["decay"] * 10)
         decay = decay.clamp(*(limit * unit[:, None] for limit in DECAY_RANGE))

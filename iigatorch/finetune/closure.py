@@ -1,6 +1,7 @@
 """A least-squares problem given as parameters and a function that returns residuals."""
 
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import torch
 from jaxtyping import Float
@@ -9,7 +10,7 @@ from torch import Tensor
 from iigatorch.core.blocks import spans
 from iigatorch.core.errors import InputError, warn
 from iigatorch.core.memory import require_memory
-from iigatorch.finetune.problem import Problem
+from iigatorch.finetune.problem import LeastSquares
 from iigatorch.finetune.systems import RunIndex, System, Weights, system_from
 
 # A guess at the numbers that a backward pass holds for each residual, for sizing batches of passes.
@@ -18,7 +19,7 @@ _ACTIVATIONS_PER_RESIDUAL = 8
 _REPEATABLE = 1e-3
 
 
-class ClosureProblem(Problem):
+class ClosureProblem(LeastSquares):
     """One run. Evaluating it at some weights leaves them in the parameters."""
 
     def __init__(
@@ -49,10 +50,10 @@ class ClosureProblem(Problem):
     def groups(self) -> list[int]:
         return [index for index, parameter in enumerate(self._parameters) for _ in range(parameter.numel())]
 
-    def of_runs(self, runs: RunIndex) -> "ClosureProblem":
+    def of_runs(self, runs: RunIndex) -> Self:
         return self
 
-    def squared_errors(self, weights: Float[Tensor, "1 tries weights"]) -> Float[Tensor, "1 tries"]:
+    def totals(self, weights: Float[Tensor, "1 tries weights"]) -> Float[Tensor, "1 tries"]:
         by_try = [self._residuals(own).detach().double().square().sum() for own in weights.unbind(dim=1)]
         return torch.stack(by_try)[None]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import torch
 from jaxtyping import Float
@@ -24,15 +25,27 @@ class CorrelatedProblem(NetworkProblem):
     whitening: Float[Tensor, "runs rows rows"] = field()
 
     def population_loss(self, route: Route, mask: Float[Tensor, "runs weights"] | None) -> Callable[..., Tensor]:
-        single = replace(self, rows=self.rows.to(torch.float32), whitening=self.whitening.float())
+        single = self.in_float32()
         factor = 1.0 if mask is None else mask[:, None]
-        return lambda weights: single.squared_errors(weights * factor) / (2 * single.count[:, None])
+        return lambda weights: single.totals(weights * factor) / (2 * single.count[:, None])
 
-    def of_runs(self, runs: RunIndex) -> "CorrelatedProblem":
-        part = NetworkProblem(self.network, self.rows, self.trainable).of_runs(runs)
-        return replace(self, rows=part.rows, trainable=part.trainable, whitening=self.whitening[runs])
+    def in_float32(self) -> Self:
+        return replace(super().in_float32(), whitening=self.whitening.float())
 
-    def squared_errors(self, weights: Float[Tensor, "runs population weights"]) -> Float[Tensor, "runs population"]:
+    def of_runs(self, runs: RunIndex) -> Self:
+        return replace(super().of_runs(runs), whitening=self.whitening[runs])
+
+    @torch.enable_grad()
+    def gradient(self, weights: Weights) -> Weights:
+        weights = weights.detach().requires_grad_()
+        (gradient,) = torch.autograd.grad(self.total(weights).sum(), weights)
+        return gradient if self.trainable is None else gradient * self.trainable
+
+    def minibatches(self, order: Tensor, size: int) -> list[Self]:
+        """Correlated rows cannot be parted."""
+        return [self]
+
+    def totals(self, weights: Float[Tensor, "runs population weights"]) -> Float[Tensor, "runs population"]:
         errors = self.network.forward(weights, self.rows.inputs)[..., 0] - self.rows.targets.mT
         return (errors @ self.whitening).square_().sum(dim=2)
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from iigatorch.core.monitor import Tensors
 from iigatorch.core.settings import setting
 from iigatorch.finetune.base import FineTuner, Stop, halt
-from iigatorch.finetune.problem import Problem
+from iigatorch.finetune.objective import Objective
+from iigatorch.finetune.problem import LeastSquares
 from iigatorch.finetune.systems import Diagonal, RunIndex, System, Weights
 
 ByRun = Float[Tensor, " runs"]
@@ -28,10 +29,10 @@ TRIES_PER_JACOBIAN = 2
 TRIES_ON_CPU = 16
 
 
-class Objective(NamedTuple):
+class Penalised(NamedTuple):
     """Σe² + Σ decay·w², linearised at the weights with which an epoch starts. μ is in units of β."""
 
-    problem: Problem
+    problem: LeastSquares
     system: System
     start: Weights
     decay: Diagonal
@@ -41,13 +42,13 @@ class Objective(NamedTuple):
     value: ByRun
 
     @classmethod
-    def at(cls, problem: Problem, system: System, state: Tensors, decay: Diagonal, beta: ByRun) -> "Objective":
+    def at(cls, problem: LeastSquares, system: System, state: Tensors, decay: Diagonal, beta: ByRun) -> "Penalised":
         start, pull = state["weights"], decay * state["weights"]
         value = state["sse"] + torch.linalg.vecdot(pull, start)
         return cls(problem, system, start, decay, beta, pull, system.gradient + pull, value)
 
-    def of_runs(self, runs: RunIndex) -> "Objective":
-        return Objective(self.problem.of_runs(runs), self.system.of_runs(runs), *(part[runs] for part in self[2:]))
+    def of_runs(self, runs: RunIndex) -> "Penalised":
+        return Penalised(self.problem.of_runs(runs), self.system.of_runs(runs), *(part[runs] for part in self[2:]))
 
     def is_zero(self) -> Bool[Tensor, " runs"]:
         return self.value <= ROUNDING**2 * (self.system.diagonal * self.start.square()).sum(dim=1)
@@ -63,7 +64,7 @@ class LM(FineTuner):
 
     min_gradient: float | None = setting(  # type: ignore[assignment]
         None,
-        "Stop when the gradient of the mean squared error is shorter. null goes on to the limit of rounding.",
+        "Stop when the gradient of the loss is shorter. null goes on to the limit of rounding.",
         at_least=0,
     )
     mu: float | None = setting(
@@ -77,15 +78,15 @@ class LM(FineTuner):
     )
     mu_max: float | None = setting(None, "Stop when μ is larger. null stops when steps are lost in rounding.", above=0)
 
-    def start(self, problem: Problem, weights: Weights) -> Tensors:
+    def start(self, problem: Objective, weights: Weights) -> Tensors:
         """Without a setting, μ is NaN until the first Jacobian."""
         return super().start(problem, weights) | {"mu": weights.new_full((len(weights),), self.mu or torch.nan)}
 
-    def step(self, problem: Problem, state: Tensors) -> Tensors:
+    def step(self, problem: LeastSquares, state: Tensors) -> Tensors:
         weights, system = state["weights"], problem.linearise(state["weights"])
         if self.mu is None:
             state = state | {"mu": torch.where(state["mu"].isnan(), FIRST_DAMPING * system.largest, state["mu"])}
-        objective = Objective.at(
+        objective = Penalised.at(
             problem, system, state, weights.new_zeros(len(weights), 1), torch.ones_like(state["mu"])
         )
         if self.min_gradient is None:
@@ -100,7 +101,7 @@ class LM(FineTuner):
         decrease, increase = _GENTLE if self.mu is None else _TRAINLM
         return self.mu_decrease or decrease, self.mu_increase or increase
 
-    def _descend(self, objective: Objective, state: Tensors, tries: int) -> tuple[Tensors, ByRun]:
+    def _descend(self, objective: Penalised, state: Tensors, tries: int) -> tuple[Tensors, ByRun]:
         """One epoch, for each run that can find a better point. It also gives the objective at the last try.
 
         A GPU makes all the tries at once. Looking costs nothing on a CPU, so there only the runs that failed try again.
@@ -119,7 +120,7 @@ class LM(FineTuner):
         value = moved.pop("value")
         return state | moved, value
 
-    def _tried(self, objective: Objective, state: Tensors, tries: int) -> Tensors:
+    def _tried(self, objective: Penalised, state: Tensors, tries: int) -> Tensors:
         """Tries with ever more damping, along a first axis. A run takes the first that is accepted or stops it."""
         decrease, increase = self.damping_factors
         unit = objective.system.largest * objective.beta
@@ -128,7 +129,7 @@ class LM(FineTuner):
         mu, raised = ladder[:-1], ladder[1:]
         step = objective.system.step(objective.decay.addcdiv(mu[..., None], objective.beta[:, None]), objective.pull)
         weights = objective.start + step
-        sse = objective.problem.squared_errors(weights.transpose(0, 1)).T
+        sse = objective.problem.totals(weights.transpose(0, 1)).T
         # A step that is not finite makes this NaN, even with no decay, and so is rejected.
         value = sse + (objective.decay * weights.square()).sum(dim=2)
         is_better = value < objective.value

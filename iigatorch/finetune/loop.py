@@ -12,6 +12,7 @@ from iigatorch.core.monitor import CURVE, UNWATCHED, Monitor, Tensors, prefixed,
 from iigatorch.finetune.base import FineTuner, Stop, halt
 from iigatorch.finetune.bayesian import Bayesian
 from iigatorch.finetune.lm import LM
+from iigatorch.finetune.objective import NetworkObjective
 from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.finetune.pruning import Alive, Pruning, trainable_weights
 from iigatorch.finetune.systems import RunIndex, Weights
@@ -28,8 +29,8 @@ class Tuning:
     """One fine-tuning of a batch of runs."""
 
     tuner: FineTuner
-    problem: NetworkProblem
-    validation: NetworkProblem | None = None
+    problem: NetworkObjective
+    validation: NetworkObjective | None = None
     pruning: Pruning | None = None
     known: Tensors = field(default_factory=dict)
     """Parts of the first state, in place of the fine-tuner's own."""
@@ -68,9 +69,9 @@ class Tuning:
         if alive is not None:
             state["alive"] = alive
         if self.validation is not None:
-            state["validation_loss"] = self.validation.squared_error(weights) / self.validation.count
-            if self.tuner.max_failures is not None:
-                state |= prefixed("kept.", _worth_keeping(state)) | {"failures": torch.zeros_like(state["epoch"])}
+            state["validation_loss"] = self.validation.total(weights) / self.validation.count
+        if self._kept_by:
+            state |= prefixed("kept.", _worth_keeping(state)) | {"failures": torch.zeros_like(state["epoch"])}
         halt(state, ~state["sse"].isfinite(), Stop.DIVERGED)
         self._check_limits(state)
         curves = {
@@ -89,7 +90,9 @@ class Tuning:
             if self.pruning:
                 moved = self._prune(self.pruning, moved, moved["epoch"] > state["epoch"])
             if self.validation is not None:
-                moved = self._validate(self.validation, moved, moved["epoch"] > state["epoch"])
+                moved = moved | {"validation_loss": self.validation.total(moved["weights"]) / self.validation.count}
+            if self._kept_by:
+                moved = self._keep_best(self._kept_by, moved, moved["epoch"] > state["epoch"])
             self._check_limits(state := moved)
             states.append(state)
             # Looking costs nothing on a CPU, so there the batch is cut down as soon as that pays.
@@ -110,8 +113,8 @@ class Tuning:
         entries = len(runs) * self.problem.network.size * len(self.problem.rows)
         with (
             devices.limited_threads(1 if entries < _WORTH_THREADS else None),
-            # A user's module needs autograd.
-            torch.inference_mode(isinstance(self.problem.network, MLP)),
+            # Only LM on an MLP does without autograd.
+            torch.inference_mode(isinstance(self.problem.network, MLP) and isinstance(self.tuner, LM)),
             torch.no_grad(),
         ):
             moved = self._of_runs(runs).advance({name: value[runs] for name, value in state.items()}, curves, runs)
@@ -122,8 +125,16 @@ class Tuning:
         tuner, problem = self.tuner, self._problem_for(state)
         if type(tuner) not in (LM, Bayesian) or not tuner.epochs or self.pruning:
             return None
+        assert isinstance(problem, NetworkProblem)
         kernel = problem.kernel("epochs")
         return kernel.FusedEpochs(tuner, problem, self.validation, len(state["weights"])) if kernel else None
+
+    @property
+    def _kept_by(self) -> str | None:
+        """The part of the state by which a run's best epoch is chosen. None where its last one counts."""
+        if self.validation is not None and self.tuner.max_failures is not None:
+            return "validation_loss"
+        return "sse" if self.tuner.may_rise else None
 
     @property
     def _mlp(self) -> MLP:
@@ -134,13 +145,15 @@ class Tuning:
         validation = None if self.validation is None else self.validation.of_runs(runs)
         return replace(self, problem=self.problem.of_runs(runs), validation=validation)
 
-    def _problem_for(self, state: Tensors) -> NetworkProblem:
+    def _problem_for(self, state: Tensors) -> NetworkObjective:
         if "alive" not in state:
             return self.problem
         return replace(self.problem, trainable=trainable_weights(self._mlp, state["alive"]).to(state["weights"].dtype))
 
     def _check_limits(self, state: Tensors) -> None:
-        halt(state, state["sse"] <= self.tuner.goal * self.problem.count, Stop.GOAL)
+        # A user's loss may be negative, and then 0 is no goal.
+        is_reached = state["sse"] <= self.tuner.goal * self.problem.count if self.tuner.goal else state["sse"] == 0
+        halt(state, is_reached, Stop.GOAL)
         halt(state, state["epoch"] >= self.tuner.epoch_limit, Stop.EPOCHS)
 
     def _prune(self, pruning: Pruning, state: Tensors, stepped: Bool[Tensor, " runs"]) -> Tensors:
@@ -151,18 +164,16 @@ class Tuning:
         if due.device.type == "cpu" and not due.any():
             return state
         weights, alive = pruning.prune(self._mlp, self.problem.rows, state["weights"], state["alive"])
-        pruned = {"weights": weights, "alive": alive, "sse": self.problem.squared_error(weights)}
+        pruned = {"weights": weights, "alive": alive, "sse": self.problem.total(weights)}
         pruned = self.tuner.after_jump(state | pruned)
-        return _blend(due & (alive != state["alive"]).any(dim=1), pruned, state)
+        return blended(due & (alive != state["alive"]).any(dim=1), pruned, state)
 
-    def _validate(self, validation: NetworkProblem, state: Tensors, stepped: Bool[Tensor, " runs"]) -> Tensors:
-        state = state | {"validation_loss": validation.squared_error(state["weights"]) / validation.count}
-        if self.tuner.max_failures is None:
-            return state
-        better = state["validation_loss"] < state["kept.validation_loss"]
-        state = _blend(better, state | prefixed("kept.", _worth_keeping(state)), state)
+    def _keep_best(self, measure: str, state: Tensors, stepped: Bool[Tensor, " runs"]) -> Tensors:
+        better = state[measure] < state[f"kept.{measure}"]
+        state = blended(better, state | prefixed("kept.", _worth_keeping(state)), state)
         state["failures"] = torch.where(better, 0, state["failures"] + stepped)
-        halt(state, state["failures"] >= self.tuner.max_failures, Stop.VALIDATION)
+        if measure == "validation_loss" and self.tuner.max_failures:
+            halt(state, state["failures"] >= self.tuner.max_failures, Stop.VALIDATION)
         return state
 
     def _curves(self, state: Tensors) -> Tensors:
@@ -177,7 +188,7 @@ def _worth_keeping(state: Tensors) -> Tensors:
     return {name: state[name] for name in ("weights", "sse", "alive", "validation_loss") if name in state}
 
 
-def _blend(chosen: Bool[Tensor, " runs"], new: Tensors, old: Tensors) -> Tensors:
+def blended(chosen: Bool[Tensor, " runs"], new: Tensors, old: Tensors) -> Tensors:
     """The new state for the chosen runs, and the old one for the rest."""
     return {
         name: value if value is old[name] else torch.where(chosen.view(-1, *[1] * (value.dim() - 1)), value, old[name])

@@ -5,10 +5,13 @@ from abc import ABC, abstractmethod
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
+from torch.func import jacrev, vmap
 
 from iigatorch.core.blocks import spans
 from iigatorch.core.errors import InputError
 from iigatorch.core.randomness import RandomSource
+from iigatorch.networks.criteria import Criterion
+from iigatorch.networks.rows import Rows
 
 
 class Network(ABC):
@@ -25,9 +28,9 @@ class Network(ABC):
         """Layer widths, from inputs to outputs."""
 
     @property
-    def row_width(self) -> int:
-        """The numbers in one row of inputs."""
-        return self.topology[0]
+    def row_shape(self) -> tuple[int, ...]:
+        """Of one row of inputs as the user gives it. `forward` takes it flattened."""
+        return (self.topology[0],)
 
     @property
     def widest(self) -> int:
@@ -39,7 +42,6 @@ class Network(ABC):
         self, weights: Float[Tensor, "runs population weights"], inputs: Float[Tensor, "#runs rows inputs"]
     ) -> Float[Tensor, "runs population rows outputs"]: ...
 
-    @abstractmethod
     def jacobian(
         self,
         weights: Float[Tensor, "runs weights"],
@@ -48,14 +50,32 @@ class Network(ABC):
     ) -> tuple[Float[Tensor, "runs rows outputs"], Float[Tensor, "runs weights rows outputs"]]:
         """Outputs, and their derivatives with each row's multiplied by `scale`."""
 
+        def one_row(flat: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
+            outputs = self.forward(flat[None, None], row[None, None])[0, 0, 0]
+            return outputs, outputs
+
+        by_row = vmap(jacrev(one_row, has_aux=True), in_dims=(None, 0))
+        jacobian, outputs = vmap(by_row)(weights, inputs.expand(len(weights), -1, -1))
+        return outputs, jacobian.permute(0, 3, 1, 2) * scale[:, None, :, None]
+
     def bounds(self) -> tuple[list[float], list[float]]:
-        """The box in which a search looks for starting weights."""
+        """The box in which a search looks for starting weights. Its dimensions are the genes."""
         return [-1.0] * self.size, [1.0] * self.size
 
-    def initial(self, random: RandomSource, runs: int, count: int) -> Float[Tensor, "runs count weights"]:
+    def initial(self, random: RandomSource, runs: int, count: int) -> Float[Tensor, "runs count genes"]:
         """Starting weights by the model's own rule."""
         lower, upper = (torch.tensor(side, device=random.device, dtype=torch.float32) for side in self.bounds())
-        return torch.lerp(lower, upper, random.uniform(runs, count, self.size))
+        return torch.lerp(lower, upper, random.uniform(runs, count, len(lower)))
+
+    def own_weights(self) -> Float[Tensor, " weights"] | None:
+        """Those that it came with, if any."""
+        return None
+
+    def completed(
+        self, genes: Float[Tensor, "runs population genes"], rows: Rows, criterion: Criterion
+    ) -> Float[Tensor, "runs population weights"]:
+        """With any weights that are solved for on the rows, and not searched."""
+        return genes
 
     def groups(self) -> list[int]:
         """For each weight, the group with which it shares a penalty under grouped Bayesian regularisation."""

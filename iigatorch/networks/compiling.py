@@ -31,6 +31,7 @@ _SHARED_SOURCES = (
     "networks/atomics.py",
     "networks/pointers.py",
     "networks/kernel.py",
+    "networks/chunk_errors.py",
     "finetune/kernels/algebra.py",
     "finetune/kernels/jacobian.py",
     "finetune/kernels/systems.py",

@@ -35,8 +35,8 @@ class GreyNetwork(Network):
         return (self.drivers, 1)
 
     @property
-    def row_width(self) -> int:
-        return 2 * self.drivers + 1
+    def row_shape(self) -> tuple[int, ...]:
+        return (2 * self.drivers + 1,)
 
     def bounds(self) -> tuple[list[float], list[float]]:
         """A negative a grows exponentially, so its side of the box is short."""

@@ -1,11 +1,11 @@
-"""The fused CPU loss of a one-hidden-layer network. Hidden activations never leave the registers.
+"""The fused CPU loss of an MLP.
 
 Threads take whole runs. One that finds none left helps to score the antibodies of the others' runs. A run never waits
 for a helper to come, only for an antibody that one has begun, and no result depends on who scored it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -14,10 +14,11 @@ from torch import Tensor
 
 from iigatorch.core.devices import thread_count
 from iigatorch.networks import atomics
+from iigatorch.networks.chunk_errors import Depth, chunk_error
 from iigatorch.networks.compiling import cached, compiled, inner, on_threads
-from iigatorch.networks.mlp import MLP
+from iigatorch.networks.mlp import MLP, Activation
 from iigatorch.networks.rows import Rows
-from iigatorch.networks.simd import LANES, at_least, at_most, item, load, smaller, splat, store, total
+from iigatorch.networks.simd import LANES, smaller
 
 # Rows go in tiles of LANES. This many tiles stay in the first-level cache while antibodies pass over them,
 # and their float32 sum is short enough to stay accurate.
@@ -29,73 +30,14 @@ _WORTH_A_THREAD, _WORTH_SHARING = 1_000_000, 2000
 _CLAIMED, _OFFERED, _SCORED, _EARLIER, _STRIDE = 0, 1, 2, 3, 16
 
 
-# tanh(x) ≈ x·P(x²)/Q(x²), a minimax fit on [−7.9, 7.9]. Both are made monic, which trades two products for sums.
-_P = (1.1577973e-05, 2.96515083e-03, 0.129389829, 1.0)
-_Q = (2.50650093e-07, 2.40646349e-04, 2.38738025e-02, 0.462722445, 1.0)
-_TANH_FACTOR = _P[0] / _Q[0]
-
-
-@inner(inline="always")
-def _scaled_tanh(x: Any) -> Any:
-    """tanh(x) / _TANH_FACTOR, to within 6e-7 of tanh everywhere."""
-    x = at_least(at_most(x, 7.9), -7.9)
-    s = x * x
-    numerator = ((s + _P[1] / _P[0]) * s + _P[2] / _P[0]) * s + _P[3] / _P[0]
-    denominator = (((s + _Q[1] / _Q[0]) * s + _Q[2] / _Q[0]) * s + _Q[3] / _Q[0]) * s + _Q[4] / _Q[0]
-    return x * numerator / denominator
-
-
-@inner()
-def _chunk_error(weights: Any, at: int, tiles: Any, start: int, stop: int, shape: Any, errors: Any) -> Any:
-    """Weighted squared error of the antibody at offset `at` over the tiles between two offsets.
-
-    The first output's error stays in registers; those of any others go through `errors`.
-    """
-    inputs, hidden, outputs, linear = shape
-    to_output = at + inputs * hidden
-    hidden_bias = to_output + hidden * outputs
-    output_bias = hidden_bias + hidden
-    direct = output_bias + outputs
-    factor = np.float32(_TANH_FACTOR)
-    squares = splat(0.0)
-    for tile in range(start, stop, (inputs + outputs + 1) * LANES):
-        for k in range(outputs):
-            error = item(weights, output_bias + k) - load(tiles, tile + (inputs + k) * LANES)
-            for i in range(inputs * linear):
-                error = error + item(weights, direct + k * inputs + i) * load(tiles, tile + i * LANES)
-            store(errors, k * LANES, error)
-        leading = splat(0.0)
-        # Two units at a time share each load of the inputs. An odd last unit is its own partner, with no say.
-        for unit in range(0, hidden, 2):
-            partner = smaller(unit + 1, hidden - 1)
-            say = np.float32(partner - unit)
-            first = splat(item(weights, hidden_bias + unit))
-            second = splat(item(weights, hidden_bias + partner))
-            for i in range(inputs):
-                x = load(tiles, tile + i * LANES)
-                first = first + item(weights, at + unit * inputs + i) * x
-                second = second + item(weights, at + partner * inputs + i) * x
-            first, second = _scaled_tanh(first), _scaled_tanh(second)
-            leading = leading + item(weights, to_output + unit) * first
-            leading = leading + say * item(weights, to_output + partner) * second
-            for k in range(1, outputs):
-                pair = item(weights, to_output + k * hidden + unit) * first
-                pair = pair + say * item(weights, to_output + k * hidden + partner) * second
-                store(errors, k * LANES, load(errors, k * LANES) + factor * pair)
-        store(errors, 0, load(errors, 0) + factor * leading)
-        row_weight = load(tiles, tile + (inputs + outputs) * LANES)
-        for k in range(outputs):
-            error = load(errors, k * LANES)
-            squares = squares + row_weight * error * error
-    return total(squares)
-
-
 class Team(NamedTuple):
     """The rows, and what the threads share."""
 
     tiles: Float[np.ndarray, "#runs numbers"]
     shape: tuple[int, int, int, int]
     """Inputs, hidden units, outputs, and whether there is a direct connection."""
+    depth: Depth | None
+    """None for one hidden layer of tanh or sigmoid units, which has a faster kernel."""
     gain: Float[np.ndarray, "#runs weights"]
     is_sigmoid: bool
     """These two turn weights into those of the same function as a plain tanh network."""
@@ -175,7 +117,8 @@ def _score_a_portion(team: Any, run: int, scratch: Any) -> None:
         for place in range(first, first + count):
             if not team.sums[run, place] > team.ceilings[run, place]:
                 offset = (run * population + place) * size
-                team.sums[run, place] += _chunk_error(team.weights, offset, team.tiles, begin, end, team.shape, scratch)
+                error = chunk_error(team.weights, offset, team.tiles, begin, end, team.shape, team.depth, scratch)
+                team.sums[run, place] += error
     atomics.add(team.counters, at + _SCORED, count)
 
 
@@ -193,7 +136,7 @@ def _losses(team: Any, scratch: Any, antibodies: Any, ceilings: Any, losses: Any
 
 
 def serves(network: MLP) -> bool:
-    return len(network.hidden) == 1 and network.activation != "softplus"
+    return bool(network.hidden)
 
 
 def prepared(
@@ -208,17 +151,22 @@ class FusedLoss:
     def __init__(
         self, network: MLP, rows: Rows, divisor: Float[Tensor, " #runs"], mask: Float[Tensor, "runs weights"] | None
     ) -> None:
-        is_sigmoid, gain = network.activation == "sigmoid", divisor.new_ones(1, network.size)
+        is_shallow = len(network.hidden) == 1 and network.activation in ("tanh", "sigmoid")
+        is_sigmoid = is_shallow and network.activation == "sigmoid"
+        gain = divisor.new_ones(1, network.size)
         if is_sigmoid or network.steepness != 1:
             layers = network.unpack(gain)
-            for part in (layers.matrices[0], layers.biases[0]):
+            for part in (*layers.matrices[:-1], *layers.biases[:-1]):
                 part *= network.steepness / (1 + is_sigmoid)
-            layers.matrices[1].div_(1 + is_sigmoid)
+            layers.matrices[-1].div_(1 + is_sigmoid)
         shape = (network.inputs, network.hidden[0], network.outputs, int(network.linear))
+        widths = np.array(network.topology, dtype=np.int64)
+        depth = Depth(widths, get_args(Activation).index(network.activation), int(widths[1:] @ widths[:-1]))
         gain = gain if mask is None else gain * mask
-        self._fixed = (_tiled(rows).numpy(), shape, gain.numpy(), is_sigmoid, divisor.numpy())
-        self._size, self._outputs = network.size, network.outputs
-        self.activations = max(len(rows), LANES) * network.hidden[0]
+        tiles = _tiled(rows).numpy()
+        self._fixed = (tiles, shape, None if is_shallow else depth, gain.numpy(), is_sigmoid, divisor.numpy())
+        self._size, self._units = network.size, sum(network.topology)
+        self.activations = max(len(rows), LANES) * sum(network.hidden)
         """What scoring one antibody costs."""
 
     def __call__(
@@ -242,7 +190,8 @@ class FusedLoss:
         portion = has_helpers * max(1, min(8, population // (12 * threads)))
         team = Team(*self._fixed, weights, ceilings, sums, np.zeros((runs + 1) * _STRIDE, dtype=np.int64), portion)
         # Padded, so that no two threads write to one cache line.
-        scratch = np.empty((threads, (self._outputs + 32) * LANES), dtype=np.float32)
+        # Torch's memory begins on a cache line, so no vector lies across two.
+        scratch = torch.empty(threads, (self._units + 32) * LANES, dtype=torch.float32, device="cpu").numpy()
         on_threads(
             lambda thread: kernel(team, scratch[thread], *arguments), threads if has_helpers else min(threads, runs)
         )

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from iigatorch.core.randomness import RandomSource
 from iigatorch.networks.base import Network
 
-Activation = Literal["tanh", "sigmoid", "softplus"]
-ACTIVATION_MODULES = {"tanh": nn.Tanh, "sigmoid": nn.Sigmoid, "softplus": nn.Softplus}
+Activation = Literal["tanh", "sigmoid", "softplus", "relu"]
+ACTIVATION_MODULES = {"tanh": nn.Tanh, "sigmoid": nn.Sigmoid, "softplus": nn.Softplus, "relu": nn.ReLU}
 
 
 class Layers(NamedTuple):
@@ -62,8 +62,8 @@ class MLP(Network):
         """The inputs, each hidden layer's activations and the outputs, all as [..., units, rows]."""
         signals = [inputs]
         for matrix, bias in zip(layers.matrices[:-1], layers.biases, strict=False):
-            signals.append(self._activate(_affine(matrix, bias, signals[-1])))
-        outputs = _affine(layers.matrices[-1], layers.biases[-1], signals[-1])
+            signals.append(self._activate(affine(matrix, bias, signals[-1])))
+        outputs = affine(layers.matrices[-1], layers.biases[-1], signals[-1])
         return [*signals, outputs if layers.linear is None else outputs + layers.linear @ inputs]
 
     def forward(
@@ -146,11 +146,15 @@ class MLP(Network):
         if self.activation == "tanh" and sums.dtype == torch.float64 and sums.device.type == "cpu":
             # Three times as fast as torch's own tanh in this precision, and as exact in absolute terms.
             return torch.add(sums.new_full((), -1), (2 * sums).sigmoid_(), alpha=2)
+        if self.activation == "relu":
+            return rectified(sums)
         return nn.functional.softplus(sums) if self.activation == "softplus" else getattr(sums, self.activation)()
 
     def slope(self, activations: Tensor) -> Tensor:
         if self.activation == "softplus":
             slope = -(-activations).expm1()
+        elif self.activation == "relu":
+            slope = activations.sign()
         else:
             # 1 − a² for tanh, and a − a² for the sigmoid.
             start = activations.new_ones(()) if self.activation == "tanh" else activations
@@ -176,7 +180,16 @@ def side_by_side(
     return joined, flat
 
 
-def _affine(matrix: Tensor, bias: Tensor, signal: Tensor) -> Tensor:
+def rectified(sums: Tensor) -> Tensor:
+    """This is relu, whose own gradient takes ten times as long on a CPU."""
+    return sums * sums.detach().sign().relu_() if sums.requires_grad else sums.relu()
+
+
+def affine(
+    matrix: Float[Tensor, "*batch to source"],
+    bias: Float[Tensor, "*batch to 1"],
+    signal: Float[Tensor, "*#batch source rows"],
+) -> Float[Tensor, "*batch to rows"]:
     if signal.dim() == 4 and signal.shape[:2] == (1, 1):
         # All networks see the same rows: one tall product, and no copy of the rows for each.
         return torch.addmm(bias.reshape(-1, 1), matrix.flatten(0, 2), signal[0, 0]).unflatten(0, matrix.shape[:3])

@@ -16,7 +16,7 @@ class Rows:
     """A leading axis of length one is shared by all runs. A row of weight zero is not in that run."""
 
     inputs: Float[Tensor, "#runs rows inputs"]
-    targets: Float[Tensor, "#runs rows outputs"]
+    targets: Float[Tensor, "#runs rows targets"]
     weight: Float[Tensor, "#runs rows"]
 
     def __len__(self) -> int:
@@ -38,7 +38,10 @@ class Rows:
         parts = (self.inputs, self.targets, self.weight)
         return Rows(*(part if len(part) == 1 else part[runs] for part in parts))
 
+    def chosen(self, rows: Int[Tensor, " chosen"] | slice) -> "Rows":
+        return Rows(self.inputs[:, rows], self.targets[:, rows], self.weight[:, rows])
+
     def blocks(self, elements_per_row: int, at_least: int = 1) -> Iterator["Rows"]:
         for span in spans(len(self), elements_per_row, at_least, self.inputs.device):
             is_whole = span.start == 0 and span.stop >= len(self)
-            yield self if is_whole else Rows(self.inputs[:, span], self.targets[:, span], self.weight[:, span])
+            yield self if is_whole else self.chosen(span)

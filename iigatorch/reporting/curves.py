@@ -11,6 +11,7 @@ class TrainingCurves(NamedTuple):
     evaluations: Int[Tensor, " generations"]
     best_loss: Float[Tensor, "runs generations"]
     tuning_loss: Float[Tensor, "runs epochs"]
+    loss_name: str
 
 
 def held(curve: Float[Tensor, "runs steps"]) -> Float[np.ndarray, "runs steps"]:

@@ -5,7 +5,7 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -132,6 +132,8 @@ def curves_chart(methods: Mapping[str, TrainingCurves], by_fitness: bool = False
 
 
 def draw_search(axes: Axes, methods: Mapping[str, TrainingCurves], by_fitness: bool, has_legend: bool = True) -> None:
+    is_signed = _has_negative_losses(methods)
+    by_fitness &= not is_signed
     for curves, colour in zip(methods.values(), cycle(PALETTE)):
         best = held(curves.best_loss)
         steps = np.arange(best.shape[1]) if by_fitness else curves.evaluations.numpy()
@@ -141,7 +143,8 @@ def draw_search(axes: Axes, methods: Mapping[str, TrainingCurves], by_fitness: b
         axes.yaxis.set_major_formatter("{x:,.6g}")
     else:
         axes.set(xlabel="loss evaluations", ylabel="best loss E", title="Search")
-        log_scale(axes)
+        if not is_signed:
+            log_scale(axes)
     if has_legend:
         legend_below(axes, *_legend(axes, methods))
 
@@ -150,8 +153,10 @@ def draw_tuning(axes: Axes, methods: Mapping[str, TrainingCurves], has_legend: b
     for curves, colour in zip(methods.values(), cycle(PALETTE)):
         loss = held(curves.tuning_loss)
         _band(axes, np.arange(loss.shape[1]), loss, colour)
-    axes.set(xlabel="epoch", ylabel="mean squared error, scaled", title="Fine-tuning")
-    log_scale(axes)
+    name = next(iter(methods.values())).loss_name
+    axes.set(xlabel="epoch", ylabel=name + ", scaled" * (name != "cross-entropy"), title="Fine-tuning")
+    if not _has_negative_losses(methods):
+        log_scale(axes)
     if has_legend:
         legend_below(axes, *_legend(axes, methods))
 
@@ -206,6 +211,33 @@ def draw_heat_map(axes: Axes, title: str, values: Any) -> None:
     axes.set_yticks(range(len(values)), [short(value, 14) for value in values.index])
     axes.set(xlabel=short(values.columns.name), ylabel=short(values.index.name, 36), title=title)
     axes.grid(visible=False)
+
+
+def draw_confusion(axes: Axes, title: str, classes: list[str], counts: Int[np.ndarray, "actual predicted"]) -> None:
+    """Shaded by each actual class's shares, so that a rare class can be read too."""
+    shares = counts / counts.sum(axis=1, keepdims=True).clip(min=1)
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1.1, aspect="auto")
+    for row, column in np.ndindex(counts.shape) if counts.size <= _MOST_LABELLED_CELLS else ():
+        colour = "white" if shares[row, column] > 0.6 else INK
+        axes.text(
+            column,
+            row,
+            str(counts[row, column]),
+            ha="center",
+            va="center",
+            color=colour,
+            size=min(10, 70 / len(counts)),
+        )
+    names = [short(name, 14) for name in classes]
+    axes.set_xticks(range(len(names)), names, rotation=90 * (len(names) > 5))
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel="predicted", ylabel="actual", title=title)
+    axes.grid(visible=False)
+
+
+def _has_negative_losses(methods: Mapping[str, TrainingCurves]) -> bool:
+    """As a user's own loss may."""
+    return any(bool((curves.tuning_loss < 0).any()) for curves in methods.values())
 
 
 def _thinned(rows: int) -> slice:

@@ -59,15 +59,20 @@ def as_numbers(column: pd.Series) -> np.ndarray:
 
 def as_target(column: pd.Series) -> np.ndarray:
     """As `as_numbers`, but labels get a message of their own."""
-    known = column.dropna()
-    if column.dtype.kind == "O" and not holds_times(column) and len(known):
-        labels = known[pd.to_numeric(known.astype(object), errors="coerce").isna()]
-        if 2 * len(labels) > len(known):
-            raise InputError(
-                f'The target "{column.name}" holds labels, such as {quoted(labels.unique()[:3])}. Classification '
-                "is not offered: the target must be a number."
-            )
+    if holds_labels(column):
+        raise InputError(
+            f'The target "{column.name}" holds labels, such as {quoted(column.dropna().unique()[:3])}, and here it '
+            "must be a number. `train` and `compare` classify one such target, without lags."
+        )
     return as_numbers(column)
+
+
+def holds_labels(column: pd.Series) -> bool:
+    """A few words among numbers are mistakes."""
+    if column.dtype.kind != "O" or holds_times(column):
+        return False
+    known = column.dropna().astype(object)
+    return bool(2 * pd.to_numeric(known, errors="coerce").isna().sum() > len(known))
 
 
 def as_labels(column: pd.Series) -> pd.Series:

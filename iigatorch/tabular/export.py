@@ -92,7 +92,7 @@ class Exportable(ABC):
 
     def to_matlab(self, name: str = "network", member: int | None = None) -> str:
         """The same as the text of a MATLAB function, to be saved as `name`.m."""
-        return as_matlab(name, *self._networks(member))
+        return as_matlab(name, *self._networks(member), self._exported()[0].fills.tolist())
 
     def _networks(self, member: int | None) -> tuple[list[Described], list[str], Sequence[str], Sequence[bool]]:
         encoding, targets, never_negative, members, _ = self._exported()

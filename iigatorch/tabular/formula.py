@@ -10,8 +10,17 @@ from typing import Any
 from iigatorch.core.errors import InputError
 
 Described = dict[str, Any]
-_DEFINITIONS = {"sigmoid": "sigmoid(z) = 1/(1 + exp(-z))", "softplus": "softplus(z) = log(1 + exp(z))"}
-_IN_MATLAB = {"tanh": "tanh(H)", "sigmoid": "1 ./ (1 + exp(-H))", "softplus": "max(H, 0) + log1p(exp(-abs(H)))"}
+_DEFINITIONS = {
+    "sigmoid": "sigmoid(z) = 1/(1 + exp(-z))",
+    "softplus": "softplus(z) = log(1 + exp(z))",
+    "relu": "relu(z) = max(z, 0)",
+}
+_IN_MATLAB = {
+    "tanh": "tanh(H)",
+    "sigmoid": "1 ./ (1 + exp(-H))",
+    "softplus": "max(H, 0) + log1p(exp(-abs(H)))",
+    "relu": "max(H, 0)",
+}
 
 
 def as_text(
@@ -41,12 +50,20 @@ def as_text(
 
 
 def as_matlab(
-    name: str, members: Sequence[Described], columns: Sequence[str], targets: Sequence[str], floors: Sequence[bool]
+    name: str,
+    members: Sequence[Described],
+    columns: Sequence[str],
+    targets: Sequence[str],
+    floors: Sequence[bool],
+    fills: Sequence[float],
 ) -> str:
+    """`fills` stand in for missing inputs. MATLAB's max and min skip NaN, so one would not show in the answer."""
     if not re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII):
         raise InputError(f'"{name}" cannot name a MATLAB function. Begin with a letter, and use letters, digits and _.')
     lines = [f"function Y = {name}(X)", "% One row of X for each case, in the table's own units."]
     lines += [f"% {line}" for line in _legend(columns, targets, "X(:, {})", "Y(:, {})")]
+    lines.append("% A missing value, NaN, gets its median in the training rows, or no level.")
+    lines += [f"X(isnan(X(:, {place})), {place}) = {fill!r};" for place, fill in enumerate(fills, 1)]
     lines.append(f"Y = zeros(size(X, 1), {len(targets)});")
     for member in members:
         lines.append("U = X;")

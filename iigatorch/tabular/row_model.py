@@ -56,6 +56,8 @@ class RowModel(Protocol):
 
 def as_row_model(model: Any) -> RowModel:
     """A Regressor's is its fitted state."""
+    if getattr(model, "classes", None):
+        raise InputError("This needs a model of amounts, and a classifier is none.")
     if isinstance(found := vars(model).get("state_", model) if hasattr(model, "__dict__") else None, RowModel):
         return found
     raise InputError(

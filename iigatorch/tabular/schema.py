@@ -7,7 +7,9 @@ import numpy as np
 
 from iigatorch.features.schema import ENCODING, LOGS, PIPELINE, SCALING
 from iigatorch.finetune import FINE_TUNERS
+from iigatorch.networks.architecture import NamedNetwork
 from iigatorch.networks.mlp import MLP, Activation
+from iigatorch.networks.named import ARCHITECTURES
 from iigatorch.persistence.schema import (
     FLAG,
     NUMBER,
@@ -19,6 +21,7 @@ from iigatorch.persistence.schema import (
     Field,
     ListOf,
     Nullable,
+    OneOf,
     Record,
     Schema,
     Value,
@@ -29,6 +32,7 @@ from iigatorch.tabular.families import Family, Transform
 from iigatorch.tabular.observed import Observed
 from iigatorch.tabular.regressor_state import RegressorState
 from iigatorch.tabular.stack import Stack
+from iigatorch.tabular.stored_module import StoredModule
 from iigatorch.tabular.wild_values import Limits
 
 _NETWORK = Record(
@@ -54,6 +58,18 @@ _TABLE_MODEL: dict[str, Schema | Field] = {
     "observed": Field(Nullable(_OBSERVED), absent=None),
 }
 MLP_FIELDS = _TABLE_MODEL | {"network": _NETWORK, "pipeline": PIPELINE}
+_NAMED = Record(
+    NamedNetwork, architecture=Choice(ARCHITECTURES), inputs=WHOLE, outputs=WHOLE, steps=Nullable(ListOf(ListOf(WHOLE)))
+)
+_MODULE = Record(
+    StoredModule,
+    inputs=WHOLE,
+    shapes=ByName(ListOf(WHOLE)),
+    fixed=ByName(Array("...", as_tensor=True)),
+    answers=Array("rows outputs"),
+)
+NETWORK_FIELDS = MLP_FIELDS | {"network": OneOf(mlp=_NETWORK, named=_NAMED, module=_MODULE)}
+CLASSIFIER_FIELDS = NETWORK_FIELDS | {"classes": ListOf(Value(int | str))}
 GREY_FIELDS: dict[str, Schema | Field] = _TABLE_MODEL | {
     "encoding": Field(ENCODING, attribute="drivers"),
     "history": Array("periods drivers"),

@@ -11,6 +11,7 @@ from iigatorch.core.settings import setting
 from iigatorch.features.skew import Logs
 from iigatorch.finetune import Bayesian
 from iigatorch.finetune.bayesian import ON_SCALED_ROWS
+from iigatorch.networks.architecture import ModelSettings
 from iigatorch.networks.mlp import MLP
 from iigatorch.tabular.families import TrainingRows, Transform
 from iigatorch.tabular.fixed_units import SMOOTH, STEEP, Units, fit_fixed_units
@@ -19,7 +20,7 @@ from iigatorch.tabular.selection.relevance import FEWEST_ROWS, ByColumn, Relevan
 from iigatorch.tabular.stack import Group, Stack, stacked
 from iigatorch.tabular.wild_values import Limits, odd_targets, wild_values
 from iigatorch.training.fit import Fit
-from iigatorch.training.models import MLPSettings, ModelSettings
+from iigatorch.training.models import MLPSettings
 from iigatorch.training.recipe import Recipe
 
 QUICK_BAYESIAN = Bayesian(epochs=40, tolerance=1e-3, initial_decay=0.3, pooling=1.0, **ON_SCALED_ROWS)

@@ -1,14 +1,16 @@
 """What `iigatorch train` saves: the runs' networks together with the route from a table to their inputs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from jaxtyping import Float
+from torch import nn
 
 from iigatorch.core.errors import InputError
 from iigatorch.features.affine import Matrix, Scaling
@@ -19,6 +21,7 @@ from iigatorch.features.skew import Logs
 from iigatorch.networks.base import Network
 from iigatorch.networks.grey import GreyNetwork, grey_rows
 from iigatorch.networks.mlp import MLP
+from iigatorch.networks.module import ModuleNetwork
 from iigatorch.persistence.schema import Record, Schema
 from iigatorch.persistence.storable import Storable
 from iigatorch.series.time.calendar import Calendar
@@ -27,7 +30,9 @@ from iigatorch.tables.columns import find_column
 from iigatorch.tabular.export import Exportable, Member
 from iigatorch.tabular.observed import Observed
 from iigatorch.tabular.row_model import Columns, Responses
-from iigatorch.tabular.schema import GREY_FIELDS, MLP_FIELDS
+from iigatorch.tabular.schema import CLASSIFIER_FIELDS, GREY_FIELDS, MLP_FIELDS, NETWORK_FIELDS
+from iigatorch.tabular.stored_module import StoredModule
+from iigatorch.training.models import made_by
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,7 +88,7 @@ class TableModel(Storable, ABC):
 
     def responses(self, inputs: Matrix) -> Responses:
         runs = self._outputs(self._from_encoded(inputs))
-        return Responses(runs, np.full((len(runs), len(self.targets)), 1 / len(runs)))
+        return Responses(runs, np.full((len(runs), runs.shape[2]), 1 / len(runs)))
 
     def moments(self, inputs: Matrix) -> tuple[Matrix, Matrix]:
         """Runs often agree where all are wrong. So the error on held-out rows is added, and grows far from the data."""
@@ -120,14 +125,32 @@ class TableModel(Storable, ABC):
 
 
 @dataclass(frozen=True, repr=False)
-class MLPTableModel(TableModel, Exportable):
-    file_kind: ClassVar[str] = "mlp"
-    network: MLP
+class NetworkTableModel(TableModel):
+    file_kind: ClassVar[str] = "network"
+    network: Network
     pipeline: Pipeline
+
+    def with_module(self, factory: nn.Module | Callable[..., nn.Module] | None) -> Self:
+        """Completes a model that was read from a file. A factory gets the seed that it got in training."""
+        stored: object = self.network
+        if not isinstance(stored, StoredModule):
+            return self
+        if factory is None:
+            raise InputError(
+                "This model is a module of your own, and its file holds only the tensors. Supply the module again: "
+                "with model.factory=... to `iigatorch predict`, or in Python with load(path, module=...)."
+            )
+        module = made_by(factory, stored.inputs, stored.answers.shape[1], self.settings.get("seed", 0))
+        return replace(self, network=stored.network(module, self.weights))
 
     @classmethod
     def _schema(cls) -> Schema:
-        return Record(cls, **MLP_FIELDS)
+        return Record(cls, **NETWORK_FIELDS)
+
+    def _stored(self) -> Any:
+        if not isinstance(self.network, ModuleNetwork):
+            return self
+        return SimpleNamespace(**vars(self) | {"network": StoredModule.of(self.network, self.weights)})
 
     @property
     def _network(self) -> Network:
@@ -139,6 +162,44 @@ class MLPTableModel(TableModel, Exportable):
 
     def _from_encoded(self, inputs: Matrix) -> Matrix:
         return self.pipeline.from_encoded(inputs)
+
+
+@dataclass(frozen=True, repr=False)
+class Classifier(NetworkTableModel):
+    """It has one target. Where another model has a value for each target, it has a probability for each class."""
+
+    file_kind: ClassVar[str] = "classifier"
+    classes: tuple[str | int, ...]
+
+    def predict(self, table: pd.DataFrame) -> np.ndarray:
+        """Each row's likeliest class. Columns are matched by name."""
+        return np.array(self.classes)[self.probabilities(table).argmax(axis=1)]
+
+    def probabilities(self, table: pd.DataFrame) -> Float[np.ndarray, "rows classes"]:
+        """The mean over runs, in the order of `classes`."""
+        return self.predict_runs(table).mean(axis=0)
+
+    def prediction_columns(self, table: pd.DataFrame) -> Columns:
+        mean = self.outputs(table).mean(axis=0)
+        by_class = {f"probability_{name}": mean[:, [place]] for place, name in enumerate(self.classes)}
+        return {"predicted": np.array(self.classes)[mean.argmax(axis=1)][:, None]} | by_class
+
+    @classmethod
+    def _schema(cls) -> Schema:
+        return Record(cls, **CLASSIFIER_FIELDS)
+
+    def _outputs(self, inputs: Matrix) -> Float[np.ndarray, "runs rows classes"]:
+        return torch.from_numpy(super()._outputs(inputs)).softmax(dim=2).numpy()
+
+
+@dataclass(frozen=True, repr=False)
+class MLPTableModel(NetworkTableModel, Exportable):
+    file_kind: ClassVar[str] = "mlp"
+    network: MLP
+
+    @classmethod
+    def _schema(cls) -> Schema:
+        return Record(cls, **MLP_FIELDS)
 
     def _exported(self) -> tuple[Encoding, Sequence[str], Sequence[bool], list[Member], None]:
         inputs, targets = self.pipeline.as_affine(), tuple(range(len(self.targets)))

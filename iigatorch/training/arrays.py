@@ -1,6 +1,6 @@
 """Users' arrays as checked tensors."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,15 @@ from iigatorch.networks.rows import Rows
 
 # A column's largest magnitude. Beyond these, units start saturated or a weight penalty hides the column.
 _SCALED_RANGE = (0.02, 20.0)
+Shape = tuple[int, ...]
+
+
+class Arrays(NamedTuple):
+    training: Rows
+    validation: Rows | None
+    row_shape: Shape
+    target_shape: Shape
+    """Of one row as it was given. `Rows` holds it flattened."""
 
 
 def as_tensor(name: str, values: Any, device: torch.device) -> Tensor:
@@ -22,29 +31,35 @@ def as_tensor(name: str, values: Any, device: torch.device) -> Tensor:
     return tensor.to(device, torch.float64)
 
 
-def as_inputs(X: Any, device: torch.device) -> Float[Tensor, "#runs rows inputs"]:
-    inputs = as_tensor("X", X, device)
-    if not 1 <= inputs.dim() <= 3 or 0 in inputs.shape:
+def as_inputs(X: Any, row_shape: Shape, device: torch.device) -> Float[Tensor, "#runs rows inputs"]:
+    """New rows for a trained network."""
+    inputs = _with_columns(as_tensor("X", X, device))
+    inputs = inputs[None] if inputs.dim() == len(row_shape) + 1 else inputs
+    if inputs.shape[2:] != row_shape:
+        found, trained = (" × ".join(map(str, shape)) for shape in (inputs.shape[-len(row_shape) :], row_shape))
+        raise InputError(f"X has {found} columns, and the network was trained on {trained}.")
+    return inputs.flatten(2)
+
+
+def as_rows(X: Any, y: Any, mask: Any, validation: Any, runs: int, device: torch.device, for_module: bool) -> Arrays:
+    """Only a module takes rows with several axes."""
+    inputs, targets = _with_columns(as_tensor("X", X, device)), as_tensor("y", y, device)
+    given = f"X has shape {list(np.shape(X))} and y {list(targets.shape)}"
+    has_run_axis = inputs.dim() > 2
+    if for_module:
+        has_run_axis &= len(inputs) in (1, runs) and targets.shape[:2] == inputs.shape[:2]
+    elif inputs.dim() > 3:
         raise InputError(f"X must have shape [rows, inputs] or [runs, rows, inputs], not {list(inputs.shape)}.")
-    return inputs[(None, ..., None) if inputs.dim() == 1 else (None,) if inputs.dim() == 2 else ...]
-
-
-def as_rows(
-    X: Any, y: Any, mask: Any, validation: Any, runs: int, device: torch.device
-) -> tuple[Rows, Rows | None, bool]:
-    """Training rows, validation rows, and whether `y` came without an axis of outputs."""
-    inputs, targets = as_inputs(X, device), as_tensor("y", y, device)
-    count, per_run = inputs.shape[1], np.ndim(X) == 3
-    given = list(targets.shape)
-    targets = targets if per_run else targets[None]
-    flat_output = targets.dim() == 2
-    targets = targets[..., None] if flat_output else targets
-    if targets.dim() != 3 or targets.shape[:2] != inputs.shape[:2] or not targets.shape[2]:
-        raise InputError(f"y must have one entry for each row of X, but X has shape {list(np.shape(X))} and y {given}.")
+    if not has_run_axis:
+        inputs, targets = inputs[None], targets[None]
+    if targets.shape[:2] != inputs.shape[:2] or not targets.numel() or (targets.dim() > 3 and not for_module):
+        raise InputError(f"y must have one entry for each row of X, but {given}.")
     if len(inputs) not in (1, runs):
         raise InputError(f"X has rows for {len(inputs)} runs, and runs={runs}.")
+    shapes = tuple(inputs.shape[2:]), tuple(targets.shape[2:])
+    inputs, targets = (part.reshape(*part.shape[:2], -1) for part in (inputs, targets))
 
-    weight = inputs.new_ones(1, count) if mask is None else _row_weights("mask", mask, runs, inputs)
+    weight = inputs.new_ones(1, inputs.shape[1]) if mask is None else _row_weights("mask", mask, runs, inputs)
     held_out = None if validation is None else _row_weights("validation", validation, runs, inputs)
     if held_out is not None:
         weight = weight * (held_out == 0)
@@ -52,16 +67,20 @@ def as_rows(
         raise InputError("Every run needs at least one training row; check mask and validation.")
     used = (weight if held_out is None else weight + held_out) > 0
     inputs, targets = _finite("X", inputs, used), _finite("y", targets, used)
-    return (
-        Rows(inputs, targets, weight),
-        None if held_out is None else Rows(inputs, targets, held_out),
-        flat_output,
-    )
+
+    def rows_in_use(weight: Tensor) -> Rows:
+        return Rows(inputs, targets, weight).chosen(weight.any(dim=0).nonzero()[:, 0])
+
+    return Arrays(rows_in_use(weight), None if held_out is None else rows_in_use(held_out), *shapes)
 
 
-def warn_if_unscaled(rows: Rows) -> None:
+def holds_integers(values: Any) -> bool:
+    return not values.is_floating_point() if isinstance(values, Tensor) else np.asarray(values).dtype.kind in "biu"
+
+
+def warn_if_unscaled(rows: Rows, has_amounts: bool) -> None:
     lowest, highest = _SCALED_RANGE
-    for name, values in (("X", rows.inputs), ("y", rows.targets)):
+    for name, values in (("X", rows.inputs), ("y", rows.targets))[: 1 + has_amounts]:
         for column, size in enumerate(values.abs().amax(dim=(0, 1)).tolist()):
             if size and not lowest <= size <= highest:
                 warn(
@@ -69,6 +88,12 @@ def warn_if_unscaled(rows: Rows) -> None:
                     "poor. Scale each column to about [-1, 1], or use Regressor, which does so itself."
                 )
                 break
+
+
+def _with_columns(inputs: Tensor) -> Tensor:
+    if not inputs.dim() or not inputs.numel():
+        raise InputError(f"X must have shape [rows, inputs] or [runs, rows, inputs], not {list(inputs.shape)}.")
+    return inputs[:, None] if inputs.dim() == 1 else inputs
 
 
 def _row_weights(name: str, values: Any, runs: int, inputs: Tensor) -> Float[Tensor, "#runs rows"]:

@@ -11,6 +11,7 @@ from iigatorch.core.errors import InputError
 from iigatorch.core.monitor import Tensors
 from iigatorch.finetune.base import Stop
 from iigatorch.networks.base import Network
+from iigatorch.networks.criteria import MSE, Criterion
 from iigatorch.networks.loss import Route
 from iigatorch.reporting.curves import TrainingCurves
 from iigatorch.search.loop import SearchResult
@@ -30,7 +31,10 @@ class Fit:
     state: Tensors
     devices: dict[str, str]
     """Where the search and the fine-tuning ran."""
-    flat_output: bool = False
+    criterion: Criterion
+    output_shape: tuple[int, ...] = (-1,)
+    classes: tuple[Any, ...] | None = None
+    """Of a classifier: the label or number of each output."""
 
     def __repr__(self) -> str:
         return f"Fit(topology={list(self.topology)}, runs={len(self.weights)}, median_loss={self.loss.median():.3g})"
@@ -55,7 +59,7 @@ class Fit:
 
     @property
     def loss(self) -> Float[Tensor, " runs"]:
-        """Mean squared error on the training rows."""
+        """On the training rows."""
         return self.state["loss"]
 
     @property
@@ -82,7 +86,7 @@ class Fit:
     @property
     def noise(self) -> Float[Tensor, " runs"] | None:
         """Under Bayesian regularisation, the estimated standard deviation of the noise."""
-        return (2 * self.state["beta"]).rsqrt() if "beta" in self.state else None
+        return (2 * self.state["beta"]).rsqrt() if "beta" in self.state and self.criterion == MSE else None
 
     @property
     def hidden_units(self) -> Int[Tensor, " runs"] | None:
@@ -91,18 +95,20 @@ class Fit:
 
     @torch.no_grad()
     def predict(self, X: Any) -> Float[Tensor, "runs rows *outputs"]:
-        """Each run's predictions, on the device of `X`. There is an axis of outputs only if `y` had one."""
-        inputs = as_inputs(X, self.weights.device)
-        if inputs.shape[2] != self.network.row_width:
-            raise InputError(
-                f"X has {inputs.shape[2]} columns, and the network was trained on {self.network.row_width}."
-            )
+        """Each run's outputs, on the device of `X`. A row's have the shape of its `y`, or are its classes' scores."""
+        inputs = as_inputs(X, self.network.row_shape, self.weights.device)
         outputs = self.network.predict(self.weights, inputs).to(X.device if isinstance(X, Tensor) else "cpu")
-        return outputs[..., 0] if self.flat_output else outputs
+        return outputs.reshape(*outputs.shape[:2], *self.output_shape)
+
+    def probabilities(self, X: Any) -> Float[Tensor, "runs rows classes"]:
+        """Of each class, in the order of `classes`."""
+        if self.classes is None:
+            raise InputError('Only a classifier has probabilities. Train on labels, or with loss="cross_entropy".')
+        return self.predict(X).softmax(dim=2)
 
     @property
     def training_curves(self) -> TrainingCurves:
-        return TrainingCurves(self.search.spent, self.search.history, self.curves["loss"])
+        return TrainingCurves(self.search.spent, self.search.history, self.curves["loss"], self.criterion.meaning)
 
     def plot(self) -> Any:
         """The best fitness by generation and the loss by epoch, as a matplotlib figure."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from iigatorch.core.devices import Work, moved, quickest
@@ -13,19 +14,24 @@ from iigatorch.core.memory import require_memory, search_bytes
 from iigatorch.core.monitor import Monitor, Tensors
 from iigatorch.core.randomness import RandomSource
 from iigatorch.core.settings import SettingError, Settings, setting
+from iigatorch.finetune.adam import Adam
 from iigatorch.finetune.base import FineTuner
+from iigatorch.finetune.bayesian import Bayesian
 from iigatorch.finetune.lm import LM
-from iigatorch.finetune.loop import Tuning
-from iigatorch.finetune.problem import NetworkProblem
+from iigatorch.finetune.loop import Tuning, blended
+from iigatorch.finetune.objective import NetworkObjective
+from iigatorch.finetune.problem import NetworkProblem, objective_for
 from iigatorch.finetune.pruning import Alive, Pruning, trainable_weights
 from iigatorch.finetune.systems import Weights
+from iigatorch.networks.base import Network
 from iigatorch.networks.loss import Kernel, Route, choose_route
 from iigatorch.networks.mlp import MLP
 from iigatorch.networks.rows import Rows
+from iigatorch.search import operators
 from iigatorch.search.base import Algorithm, Search
 from iigatorch.search.baselines import NoSearch
 from iigatorch.search.fused import Advance, fused_generations
-from iigatorch.search.loop import Loss, SearchResult, run_search
+from iigatorch.search.loop import Loss, SearchResult, run_search, scores_of
 from iigatorch.training.fit import Fit
 
 Bounds = float | tuple[float, ...] | None
@@ -42,7 +48,7 @@ _BREEDING_ROWS = 200
 class Restarts(Settings):
     """Runs that miss a validation goal start again, and each keeps its best attempt."""
 
-    goal: float = setting(0.01, "The mean squared error to reach on the scaled validation rows.", at_least=0)
+    goal: float = setting(0.01, "The loss to reach on the scaled validation rows.", at_least=0)
     attempts: int = setting(5, "Most attempts for a run, the first included.", at_least=1)
 
 
@@ -55,6 +61,8 @@ class Recipe:
     kernel: Kernel = "auto"
     bounds: Bounds = None
     """Of every weight during the search, in place of the network's own."""
+    search_batch: int | None = None
+    """The rows on which each generation is scored, if not all."""
     fuses_search: bool = True
     """False leaves the search to torch, where it is too small to repay compiling."""
     start: Weights | None = None
@@ -64,7 +72,7 @@ class Recipe:
 
     def fit(
         self,
-        problem: NetworkProblem,
+        problem: NetworkObjective,
         runs: int,
         random: RandomSource,
         monitor: Monitor,
@@ -83,12 +91,13 @@ class Recipe:
             units = None if alive is None else alive[again]
             retry = self._attempt(problem.of_runs(again), len(again), random, monitor, validation.of_runs(again), units)
             fit = _merged(fit, retry, again)
+        fit = self._no_worse_than_given(fit, problem, validation)
         last = int(fit.epochs.max())
         return replace(fit, curves={name: curve[:, : last + 1].clone() for name, curve in fit.curves.items()})
 
     def _attempt(
         self,
-        problem: NetworkProblem,
+        problem: NetworkObjective,
         runs: int,
         random: RandomSource,
         monitor: Monitor,
@@ -107,22 +116,48 @@ class Recipe:
         if set(devices.values()) != {home}:
             found, state, curves = moved((found, state, curves), home)
         state |= {"loss": state["sse"] / problem.count, "attempts": torch.ones_like(state["epoch"])}
-        return Fit(found, curves, route, problem.network, state, {stage: str(own) for stage, own in devices.items()})
+        return Fit(
+            found,
+            curves,
+            route,
+            problem.network,
+            state,
+            {stage: str(own) for stage, own in devices.items()},
+            problem.criterion,
+        )
 
-    def devices(self, problem: NetworkProblem, runs: int, home: torch.device) -> dict[str, torch.device]:
+    def _no_worse_than_given(self, fit: Fit, problem: NetworkObjective, validation: Rows | None) -> Fit:
+        """A run that ends worse than the network's own weights returns to them.
+
+        Bayesian regularisation gives up training loss on purpose, so only validation rows can judge it.
+        """
+        own = problem.network.own_weights()
+        if own is None or self.bounds is not None or (validation is None and isinstance(self.finetune, Bayesian)):
+            return fit
+        weights = own.to(fit.weights).expand_as(fit.weights)
+        given = {"weights": weights, "sse": problem.total(weights)}
+        given["loss"] = given["sse"] / problem.count
+        if validation is not None:
+            held_out = replace(problem, rows=validation)
+            given["validation_loss"] = held_out.total(weights) / held_out.count
+        measure = "loss" if validation is None else "validation_loss"
+        is_worse = given[measure] < fit.state[measure].nan_to_num(torch.inf)
+        return replace(fit, state=fit.state | blended(is_worse, given, fit.state))
+
+    def devices(self, problem: NetworkObjective, runs: int, home: torch.device) -> dict[str, torch.device]:
         """For each stage."""
         if not self.chooses_devices:
             return {"search": home, "finetune": home}
         found = {stage: quickest(work) for stage, work in self.work(problem, runs).items()}
         return {stage: home if device.type == home.type else device for stage, device in found.items()}
 
-    def work(self, problem: NetworkProblem, runs: int) -> dict[str, Work]:
+    def work(self, problem: NetworkObjective, runs: int) -> dict[str, Work]:
         """The size of each stage."""
         size, residuals = problem.network.size, len(problem.rows) * problem.network.topology[-1]
         generations, evaluations = self.optimizer.plan(self.optimizer.population)
         searching = Work(
             generations * _GENERATION_LAUNCHES,
-            runs * evaluations * size * (residuals + _BREEDING_ROWS),
+            runs * evaluations * size * (min(residuals, self.search_batch or residuals) + _BREEDING_ROWS),
             search_bytes(runs, self.optimizer.population, generations, size),
         )
         limit = self.finetune.epoch_limit
@@ -130,21 +165,25 @@ class Recipe:
         # A Gram matrix is symmetric, and gradient descent has none.
         per_entry = min(size, residuals) // 2 if isinstance(self.finetune, LM) else 3
         # About six float64 matrices of the smaller system's size are alive at once, and six curves.
-        system = size * min(size, residuals) if limit else 0
+        system = (size * min(size, residuals) if isinstance(self.finetune, LM) else 8 * size) if limit else 0
         tuning = Work(
             epochs * _EPOCH_LAUNCHES,
             runs * epochs * size * residuals * per_entry,
             48 * runs * (system + limit),
-            is_double=True,
+            is_double=not isinstance(self.finetune, Adam),
         )
         return {"search": searching, "finetune": tuning}
 
     def search(
-        self, problem: NetworkProblem, runs: int, random: RandomSource, monitor: Monitor, alive: Alive | None = None
+        self, problem: NetworkObjective, runs: int, random: RandomSource, monitor: Monitor, alive: Alive | None = None
     ) -> tuple[SearchResult, Route]:
         network, trainable = problem.network, _trainable(problem, alive)
-        route, loss, advance = self._route(problem, None if trainable is None else trainable.float(), random.device)
-        box = network.bounds() if self.bounds is None else ([side] * network.size for side in as_interval(self.bounds))
+        mask = None if trainable is None else trainable.float()
+        route, loss, advance = self._route(problem, mask, random.device)
+        box = network.bounds()
+        if self.bounds is not None:
+            low, high = as_interval(self.bounds)
+            box = [low] * len(box[0]), [high] * len(box[0])
         lower, upper = (torch.tensor(side, device=random.device, dtype=torch.float32) for side in box)
 
         def initial(random: RandomSource, runs: int, count: int) -> Tensor:
@@ -156,40 +195,63 @@ class Recipe:
         skips = random.device.type == "cpu" and route != "compiled"
         skips &= route == "fused" or self.optimizer.population >= _FEWEST_FOR_SKIPPING
         search = Search(lower, upper, runs, random, initial, is_box_binding=is_binding, skips_copies=skips)
-        search.start = None if self.start is None else self.start[:, None].to(random.device)
-        return run_search(self.optimizer, loss, search, monitor, advance), route
+        search.start = self._first_places(network, search)
+        if self.search_batch is None or self.search_batch >= len(problem.rows):
+            return run_search(self.optimizer, loss, search, monitor, advance), route
+        # A copy's loss on another minibatch is not its parent's.
+        search.skips_copies = False
+        minibatch_loss = _on_minibatches(problem, self.search_batch, route, mask, random)
+        return _scored_in_full(run_search(self.optimizer, minibatch_loss, search, monitor), search, loss), route
+
+    def _first_places(self, network: Network, search: Search) -> Float[Tensor, "#runs 1 genes"] | None:
+        """Without a search, the first population is the whole of it, and all runs would be one."""
+        if self.start is not None:
+            return self.start[:, None].to(search.random.device)
+        own = network.own_weights()
+        if own is None or isinstance(self.optimizer, NoSearch):
+            return None
+        return own.to(search.lower).clamp(search.lower, search.upper)[None, None]
 
     def _route(
-        self, problem: NetworkProblem, mask: Weights | None, device: torch.device
+        self, problem: NetworkObjective, mask: Weights | None, device: torch.device
     ) -> tuple[Route, Loss, Advance | None]:
         """How the search is to run, with its loss and any fused generations."""
         # A single draw is not worth loading the fused loss for.
         is_small = isinstance(self.optimizer, NoSearch) or not self.fuses_search
-        route = "torch" if is_small else choose_route(self.kernel, problem.network, device)
+        route = "torch" if is_small else choose_route(self.kernel, problem.network, device, problem.criterion)
         if route == "fused":
             with falling_back(device):
                 loss = problem.population_loss(route, mask)
-                return route, loss, fused_generations(self.optimizer, loss, device)
+                # Fused generations hold the weights in the MLP's own order.
+                is_mlp = isinstance(problem.network, MLP)
+                return route, loss, fused_generations(self.optimizer, loss, device) if is_mlp else None
             route = "torch"
         return route, problem.population_loss(route, mask), None
 
     def tune(
         self,
-        problem: NetworkProblem,
+        problem: NetworkObjective,
         winners: Weights,
         monitor: Monitor,
         validation: Rows | None,
         alive: Alive | None = None,
     ) -> tuple[Tensors, Tensors]:
         """The final state and the curves."""
-        network, trainable = problem.network, _trainable(problem, alive)
-        start = winners.double() if trainable is None else winners.double() * trainable
-        held_out = None if validation is None else NetworkProblem(network, validation)
-        problem = replace(problem, fused=self.kernel in ("auto", "fused"))
+        trainable = _trainable(problem, alive)
+        genes = winners.double() if trainable is None else winners.double() * trainable
+        start = problem.network.completed(genes[:, None], problem.rows, problem.criterion)[:, 0]
+        held_out = None if validation is None else objective_for(problem.network, validation, problem.criterion)
+        if isinstance(problem, NetworkProblem):
+            problem = replace(problem, fused=self.kernel in ("auto", "fused"))
         return Tuning(self.finetune, problem, held_out, self.pruning).run(start, monitor, alive)
 
-    def check(self, problem: NetworkProblem, runs: int, validation: Rows | None) -> None:
+    def check(self, problem: NetworkObjective, runs: int, validation: Rows | None) -> None:
         network = problem.network
+        if isinstance(self.finetune, LM) and not isinstance(problem, NetworkProblem):
+            raise InputError(
+                f"Levenberg-Marquardt and Bayesian regularisation serve only mse and cross_entropy, and the loss is "
+                f"{problem.criterion.name}. Set finetune to adam."
+            )
         if self.pruning and not (isinstance(network, MLP) and len(network.hidden) == 1):
             raise InputError("Pruning needs an MLP with one hidden layer.")
         if self.restarts and validation is None:
@@ -208,7 +270,28 @@ def as_interval(bounds: float | tuple[float, ...]) -> tuple[float, float]:
     return interval[0], interval[1]
 
 
-def _trainable(problem: NetworkProblem, alive: Alive | None) -> Tensor | None:
+def _on_minibatches(
+    problem: NetworkObjective, size: int, route: Route, mask: Weights | None, random: RandomSource
+) -> Loss:
+    """Each call draws rows anew, the same for all runs and candidates."""
+
+    def loss(candidates: Tensor) -> Tensor:
+        rows = (random.uniform(1, size)[0].double() * len(problem.rows)).long()
+        return problem.on_rows(rows).population_loss(route, mask)(candidates)
+
+    return loss
+
+
+def _scored_in_full(found: SearchResult, search: Search, loss: Loss) -> SearchResult:
+    """The best may only have had an easy minibatch. So it competes again, with the last population and the start."""
+    parts = (found.best[:, None], search.state.get("population"), search.start)
+    candidates = torch.cat([part.expand(search.runs, -1, -1) for part in parts if part is not None], dim=1)
+    lowest, place = scores_of(loss, candidates, candidates.shape[1]).min(dim=1)
+    best = operators.take(candidates, place[:, None])[:, 0]
+    return replace(found, best=best, loss=lowest, scored=found.scored + candidates.shape[1])
+
+
+def _trainable(problem: NetworkObjective, alive: Alive | None) -> Tensor | None:
     if alive is not None and isinstance(problem.network, MLP):
         return trainable_weights(problem.network, alive)
     return problem.trainable

@@ -9,10 +9,11 @@ import torch
 from iigatorch.core.errors import InputError
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import RandomSource
-from iigatorch.finetune.problem import NetworkProblem
+from iigatorch.finetune.problem import objective_for
+from iigatorch.networks.criteria import CrossEntropy
 from iigatorch.networks.mlp import MLP
-from iigatorch.networks.rows import Rows
 from iigatorch.training.recipe import Recipe
+from iigatorch.training.task import Task
 
 
 def published_widths(inputs: int, outputs: int) -> list[int]:
@@ -24,14 +25,14 @@ def score_widths(
     recipe: Recipe,
     network: MLP,
     widths: Sequence[int],
-    rows: Rows,
-    validation: Rows | None,
+    task: Task,
     folds: int,
     random: RandomSource,
     monitor: Monitor,
 ) -> dict[int, float]:
-    """Each width's mean squared error on held-out rows: over `folds` seeds on the validation rows where there
+    """Each width's loss on held-out rows: over `folds` seeds on the validation rows where there
     are some, and otherwise by cross-validation. Narrower networks are the widest with units switched off."""
+    rows, validation = task.training, task.validation
     if any(len(part) > 1 for part in (rows.inputs, rows.weight)):
         raise InputError("hidden=auto needs all runs to share their rows.")
     device = rows.weight.device
@@ -41,7 +42,11 @@ def score_widths(
         if folds < 2:
             raise InputError("hidden=auto needs at least 2 training rows, and there is 1.")
         fold_of = torch.full((len(rows),), -1, device=device)
-        fold_of[used] = random.uniform(1, len(used))[0].argsort() % folds
+        draws = random.uniform(1, len(used))[0]
+        if isinstance(task.criterion, CrossEntropy):
+            # Dealt out class by class, so that each fold has its share of each.
+            draws = (rows.targets[0, used].argmax(dim=1) + draws).argsort()
+        fold_of[used] = draws.argsort() % folds
         held = (fold_of == torch.arange(folds, device=device)[:, None]).repeat(len(widths), 1)
         rows, validation = replace(rows, weight=rows.weight * ~held), replace(rows, weight=rows.weight * held)
         # The final fit has no rows to stop early on, so neither may these.
@@ -50,7 +55,7 @@ def score_widths(
     alive = torch.arange(max(widths), device=device) < width_of_run[:, None]
     widest = replace(network, hidden=(max(widths),))
     fit = replace(recipe, restarts=None).fit(
-        NetworkProblem(widest, rows), len(alive), random, monitor, validation, alive
+        objective_for(widest, rows, task.criterion), len(alive), random, monitor, validation, alive
     )
     assert fit.validation_loss is not None
     by_width = fit.validation_loss.nan_to_num(torch.inf).view(-1, folds).mean(dim=1)

@@ -27,7 +27,7 @@ def vectorised_loss(X: Tensor, y: Tensor) -> Loss:
     return loss
 
 
-def evotorch_ga(loss: Loss, device: torch.device) -> Work:
+def evotorch_ga(loss: Loss, device: torch.device, size: int = WEIGHTS) -> Work:
     from evotorch import Problem
     from evotorch.algorithms import GeneticAlgorithm
     from evotorch.operators import GaussianMutation, SimulatedBinaryCrossOver
@@ -35,7 +35,7 @@ def evotorch_ga(loss: Loss, device: torch.device) -> Work:
     logging.getLogger("evotorch").setLevel(logging.ERROR)
 
     def work() -> list[float]:
-        problem = Problem("min", loss, solution_length=WEIGHTS, initial_bounds=(-1, 1), vectorized=True, device=device)
+        problem = Problem("min", loss, solution_length=size, initial_bounds=(-1, 1), vectorized=True, device=device)
         operators = [SimulatedBinaryCrossOver(problem, tournament_size=4, eta=8), GaussianMutation(problem, stdev=0.03)]
         search = GeneticAlgorithm(problem, popsize=POPULATION, operators=operators, re_evaluate=False)
         search.run(GENERATIONS)

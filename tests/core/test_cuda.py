@@ -67,6 +67,8 @@ def test_the_pretend_gpu_enforces_cudas_rules(gpu):
         ["train", "finetune.grouped=true", "pruning=true", "checkpoint_seconds=0", "figures=true"],
         ["train", "finetune=lm", "data.validation=0.2", "restarts=true", "model.hidden=auto"],
         ["train", "model=grey", "finetune=gd", "optimizer=ga_pso"],
+        ["train", "model=lstm", "data.lags=3", "data.test=0.2", "loss=huber", "search_batch=8", "data.validation=0.2"],
+        ["train", "model=elm"],
         ["train", "features=evolve", "data=grunfeld", "bounds=2"],
         ["compare", f"methods=[{','.join(ALGORITHMS)}]", "budget=scored"],
     ],
@@ -163,7 +165,7 @@ def test_a_stage_on_the_gpu_comes_home_and_can_be_resumed(gpu, monkeypatch, stag
     assert whole.metrics["devices"] == {"search": "cpu", "finetune": "cpu"} | {stage: "cuda"}
     assert "on cuda" in (whole.folder / "report.html").read_text(encoding="utf-8")
     assert gpu.calls > 100
-    with mock.patch("iigatorch.commands.train.job.train_report", side_effect=KeyboardInterrupt):
+    with mock.patch("iigatorch.commands.train.job.regression_outcome", side_effect=KeyboardInterrupt):
         assert cli(*words, "output_dir=out").status == 130
     pd.testing.assert_frame_equal(cli(*words, "output_dir=out", "resume=true").csv(), whole.csv())
 

@@ -12,7 +12,7 @@ from iigatorch import train
 from iigatorch.core import blocks
 from iigatorch.core.monitor import Monitor
 from iigatorch.finetune import FINE_TUNERS, LM, Bayesian, GradientDescent, Pruning
-from iigatorch.finetune.lm import Objective
+from iigatorch.finetune.lm import Penalised
 from iigatorch.finetune.loop import Tuning
 from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.finetune.systems import RowSystem, WeightSystem, system_from
@@ -52,7 +52,7 @@ def test_blocks_of_rows_give_the_same_system(uniform, monkeypatch):
     whole = problem.linearise(weights)
     monkeypatch.setattr(blocks, "BLOCK_ELEMENTS", 1)
     torch.testing.assert_close(vars(problem.linearise(weights)), vars(whole))
-    torch.testing.assert_close(problem.gradient(weights), whole.gradient)
+    torch.testing.assert_close(problem.gradient(weights), 2 * whole.gradient)
 
 
 def test_lm_reaches_scipys_minimum(uniform):
@@ -260,7 +260,7 @@ def test_the_damping_keeps_its_range_whatever_the_noise(uniform, beta):
 
     def after_one_step(beta):
         state = LM().start(problem, start) | {"mu": torch.tensor([0.5 * beta]).double()}
-        objective = Objective.at(problem, problem.linearise(start), state, 0 * start, torch.tensor([beta]).double())
+        objective = Penalised.at(problem, problem.linearise(start), state, 0 * start, torch.tensor([beta]).double())
         found, _ = LM()._descend(objective, state, 9)
         return found["weights"], found["mu"] / beta
 

@@ -32,7 +32,7 @@ NETWORKS = st.builds(
     st.integers(1, 9),
     st.lists(st.integers(1, 7), max_size=2).map(tuple),
     st.integers(1, 3),
-    st.sampled_from(["tanh", "sigmoid", "softplus"]),
+    st.sampled_from(["tanh", "sigmoid", "softplus", "relu"]),
     st.sampled_from([1.0, 1.5]),
     st.booleans(),
 )
@@ -78,7 +78,7 @@ def test_units_that_are_switched_off_stay_so(uniform):
     assert assert_both_agree(LM(epochs=3), problem, weights, problem, alive)["weights"][1].count_nonzero() == 9
 
 
-@pytest.mark.parametrize("activation", ["tanh", "sigmoid", "softplus"])
+@pytest.mark.parametrize("activation", ["tanh", "sigmoid", "softplus", "relu"])
 def test_saturated_units_and_broken_runs_are_as_in_torch(uniform, activation):
     problem = NetworkProblem(
         MLP(2, (3,), 1, activation), Rows(uniform(1, 30, 2), uniform(1, 30, 1), uniform(1, 30).abs())

@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from iigatorch.core.devices import moved
+from iigatorch.networks.criteria import MSE
 from iigatorch.networks.cuda import loss as cuda_loss
-from iigatorch.networks.loss import population_loss, squared_errors
+from iigatorch.networks.loss import population_loss, totals
 from iigatorch.networks.mlp import MLP
 from iigatorch.networks.rows import Rows
 
@@ -15,6 +16,7 @@ NETWORKS = [
     MLP(3, (5, 2), 2, "sigmoid", 0.5, linear=True),
     MLP(101, (7,), 3, linear=True),
     MLP(2, (3, 130), activation="softplus"),
+    MLP(4, (6, 5), activation="relu", steepness=2.0),
 ]
 SMALL = NETWORKS[2]
 
@@ -33,9 +35,7 @@ def losses(uniform, device, network, count, own=(False, False, False), populatio
     loss = population_loss(network, moved(rows, device), "fused", moved(mask, device))
     assert isinstance(loss, cuda_loss.CudaLoss)
     masked = weights.double() if mask is None else weights.double() * mask[:, None]
-    expected = squared_errors(network, masked, rows.inputs, rows.targets, rows.weight) / (
-        2 * rows.total_weight[:, None]
-    )
+    expected = totals(network, MSE, rows, masked) / (2 * rows.total_weight[:, None])
     return loss(weights.to(device)).cpu().double(), expected
 
 

@@ -6,51 +6,57 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from jaxtyping import TypeCheckError
 
 from iigatorch import InputError
 from iigatorch.core import blocks
-from iigatorch.networks.loss import choose_route, population_loss, squared_errors
+from iigatorch.networks.criteria import MSE, Huber
+from iigatorch.networks.loss import choose_route, population_loss, totals
 from iigatorch.networks.mlp import MLP
 from iigatorch.networks.rows import Rows
 
 networks = st.builds(
     MLP,
     inputs=st.integers(1, 20),
-    hidden=st.tuples(st.integers(1, 17)),
+    hidden=st.lists(st.integers(1, 17), min_size=1, max_size=3).map(tuple),
     outputs=st.integers(1, 3),
-    activation=st.sampled_from(["tanh", "sigmoid"]),
+    activation=st.sampled_from(["tanh", "sigmoid", "softplus", "relu"]),
     steepness=st.sampled_from([0.5, 1.0, 3.0]),
     linear=st.booleans(),
 )
 
 
+@settings(max_examples=100)
 @given(networks, st.sampled_from([3, 18, 32, 33, 600, 1100]), st.booleans(), st.booleans())
 def test_fused_loss_agrees_with_float64_torch(uniform, network, count, own_rows, own_mask):
     lead = 3 if own_rows else 1
     weight = (uniform(3 if own_mask else 1, count) > -0.5).double().index_fill(1, torch.tensor([0, 1, 2]), 1)
     rows = Rows(uniform(lead, count, network.inputs), uniform(lead, count, network.outputs) + 3, weight)
     weights = uniform(3, 7, network.size).float()
-    expected = squared_errors(network, weights.double(), rows.inputs, rows.targets, weight) / (
-        2 * weight.sum(1)[:, None]
-    )
+    expected = totals(network, MSE, rows, weights.double()) / (2 * weight.sum(1)[:, None])
     for route in ("fused", "torch"):
         torch.testing.assert_close(population_loss(network, rows, route)(weights).double(), expected, rtol=1e-5, atol=0)
 
 
-def test_fused_tanh_is_within_a_millionth():
-    sums = torch.cat([torch.linspace(-12, 12, 200_001), torch.tensor([-1e30, 1e30, 1e-20])])
+@pytest.mark.parametrize(("name", "exact"), [("tanh", torch.tanh), ("softplus", torch.nn.functional.softplus)])
+def test_a_fused_activation_is_within_a_millionth(name, exact):
+    sums = torch.cat(
+        [torch.linspace(-20, 4 if name == "softplus" else 12, 200_001), torch.tensor([-1e30, 1e30, 1e-20])]
+    )
     weights = torch.zeros(1, len(sums), 4)
-    weights[..., 0], weights[..., 1], weights[..., 3] = sums, 1, -sums.double().tanh().float()
+    weights[..., 0], weights[..., 1], weights[..., 3] = sums, 1, -exact(sums.double()).float()
     rows = Rows(torch.ones(1, 1, 1), torch.zeros(1, 1, 1), torch.ones(1, 1))
-    assert (2 * population_loss(MLP(1, (1,)), rows, "fused")(weights)).sqrt().max() < 6e-7
+    assert (2 * population_loss(MLP(1, (1,), activation=name), rows, "fused")(weights)).sqrt().max() < 6e-7
 
 
 @pytest.mark.parametrize("route", ["fused", "torch"])
-def test_a_broken_antibody_touches_no_other(route, uniform):
-    loss = population_loss(MLP(2, (3,)), Rows(uniform(1, 9, 2), uniform(1, 9, 1), torch.ones(1, 9)), route)
+@pytest.mark.parametrize("activation", ["tanh", "softplus", "relu"])
+def test_a_broken_antibody_touches_no_other(route, activation, uniform):
+    loss = population_loss(
+        MLP(2, (3,), activation=activation), Rows(uniform(1, 9, 2), uniform(1, 9, 1), torch.ones(1, 9)), route
+    )
     weights = uniform(2, 13, 13).float()
     clean = loss(weights)
     weights[0].fill_diagonal_(torch.nan)
@@ -80,11 +86,12 @@ def test_fused_loss_is_the_same_on_any_threads_and_leaves_their_number_alone(uni
 
 def test_routes():
     assert choose_route("auto", MLP(2, (3,)), torch.device("cpu")) == "fused"
-    assert choose_route("auto", MLP(2, (3, 3)), torch.device("cpu")) == "torch"
+    assert choose_route("auto", MLP(2, (3, 3)), torch.device("cpu")) == "fused"
+    assert choose_route("auto", MLP(2, (3,)), torch.device("cpu"), Huber()) == "torch"
     assert choose_route("auto", MLP(2, (3, 3)), torch.device("cuda")) == "fused"
     assert choose_route("auto", MLP(2, (3, 3, 3)), torch.device("cuda")) == "torch"
-    with pytest.raises(InputError, match="one hidden layer"):
-        choose_route("fused", MLP(2, (3, 3)), torch.device("cpu"))
+    with pytest.raises(InputError, match="loss=mse"):
+        choose_route("fused", MLP(2, (3, 3)), torch.device("cpu"), Huber())
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")

@@ -7,9 +7,11 @@ from torch import nn
 
 from iigatorch import InputError
 from iigatorch.core.randomness import RandomSource
+from iigatorch.networks.architecture import NamedNetwork
 from iigatorch.networks.grey import GreyNetwork, grey_rows
 from iigatorch.networks.mlp import MLP
 from iigatorch.networks.module import ModuleNetwork
+from iigatorch.networks.named import ARCHITECTURES
 
 CPU = torch.device("cpu")
 NETWORKS = [
@@ -18,9 +20,12 @@ NETWORKS = [
     MLP(3, (5, 2), outputs=3, steepness=0.5, linear=True),
     MLP(3, (), linear=False),
     MLP(3, (4,), activation="softplus", steepness=3.0),
+    MLP(3, (6, 4), activation="relu", steepness=2.0),
+    *(NamedNetwork(kind(hidden=3), 3, 2) for kind in ARCHITECTURES.values()),
     GreyNetwork(1),
     ModuleNetwork(
-        nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Softplus(), nn.Dropout(), nn.Linear(4, 2)), 3, 2
+        nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Softplus(), nn.Dropout(), nn.Linear(4, 2)),
+        torch.ones(1, 3),
     ),
 ]
 
@@ -71,7 +76,7 @@ def test_a_network_as_a_module_predicts_the_same(network, uniform):
 
 
 def test_unusable_modules_are_explained():
-    with pytest.raises(InputError, match=r"must map \[rows, 4\]"):
-        ModuleNetwork(nn.Linear(3, 1), 4, 1)
+    with pytest.raises(InputError, match=r"must take inputs of shape \[rows, 4\]"):
+        ModuleNetwork(nn.Linear(3, 1), torch.ones(1, 4))
     with pytest.raises(InputError, match="nothing to train"):
-        ModuleNetwork(nn.Linear(3, 1).requires_grad_(False), 3, 1)
+        ModuleNetwork(nn.Linear(3, 1).requires_grad_(False), torch.ones(1, 3))

@@ -107,8 +107,11 @@ def test_each_members_formula_gives_its_predictions(exported):
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
 def test_each_members_matlab_function_gives_its_predictions(exported):
-    model, columns, expected, targets = exported
-    np.savetxt("x.txt", columns)
+    model, columns, _, targets = exported
+    gaps = np.arange(columns.size).reshape(columns.shape) % 7 == 0
+    np.savetxt("x.txt", np.where(gaps, np.nan, columns))
+    responses = model.state_.responses(np.where(gaps, [*np.median(columns[:, :2], axis=0), 0, 0], columns))
+    expected = responses.values[responses.weights.any(axis=1), :, 0]
     for member in range(len(targets)):
         Path(f"net{member}.m").write_text(model.to_matlab(f"net{member}", member))
     calls = ", ".join(f"net{member}(X)(:, {target + 1})" for member, target in enumerate(targets))

@@ -36,7 +36,7 @@ def test_several_outputs_and_layers(uniform):
 @pytest.mark.parametrize("optimizer", ALGORITHMS)
 def test_every_search_works_with_every_model_and_fine_tuner(uniform, optimizer):
     drivers = uniform(12, 2) + 3
-    module = ModuleNetwork(nn.Sequential(nn.Linear(2, 2), nn.ELU(), nn.Linear(2, 1)), 2, 1)
+    module = ModuleNetwork(nn.Sequential(nn.Linear(2, 2), nn.ELU(), nn.Linear(2, 1)), drivers)
     for network, inputs in [
         (MLP(2, (3,)), drivers - 3),
         (GreyNetwork(2), grey_rows(drivers)),

@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 import torch
+from jaxtyping import Float
 
 from iigatorch.commands.compare.report import COMPARISON_FILES, Comparison, compare_outcome
-from iigatorch.commands.dataset import is_small_experiment, split
+from iigatorch.commands.dataset import Dataset, is_small_experiment, split
 from iigatorch.commands.folder import RunFolder
 from iigatorch.commands.job import Outcome
 from iigatorch.commands.preparing import Prepared
@@ -21,10 +22,9 @@ from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import RandomSource
 from iigatorch.core.settings import Settings, setting
 from iigatorch.evaluation import baselines
-from iigatorch.evaluation.metrics import errors
+from iigatorch.evaluation.metrics import HEADLINE_METRICS
 from iigatorch.finetune import Pruning
 from iigatorch.finetune.base import FineTuner
-from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.networks.base import Network
 from iigatorch.reporting.dashboard import open_dashboard
 from iigatorch.search import GA, Algorithm, NoSearch, RandomSearch, Search
@@ -67,9 +67,8 @@ class CompareJob(RecipeJob):
             with open_dashboard(logs / f"{index + 1}_{re.sub(r'[^0-9A-Za-z+-]', '_', name)[:40]}") as dashboard:
                 dashboard.add_curves("search", fit.search.statistics, steps=fit.search.spent.tolist())
                 dashboard.add_curves("finetune", fit.curves)
-                means = comparison.runs[comparison.runs["method"] == name][
-                    ["search_loss", "mape", "rmse", "nse"]
-                ].mean()
+                own = comparison.runs[comparison.runs["method"] == name]
+                means = own.filter(["search_loss", *HEADLINE_METRICS]).mean()
                 dashboard.add_hyperparameters({"method": name}, means.to_dict())
         if inclusion := comparison.prepared.inclusion:
             with open_dashboard(logs / "inputs") as dashboard:
@@ -77,11 +76,11 @@ class CompareJob(RecipeJob):
         return compare_outcome(self, comparison)
 
     def compare(self, progress: Monitor) -> Comparison:
-        device, table = choose_device(self.device), self.data.read()
+        device, table = choose_device(self.device), self.table()
         if len(table.targets) > 1:
             raise InputError("compare takes one target at a time.")
         if isinstance(self.model, RegressorSettings):
-            raise InputError("compare trains one network shape with each method. Use model=mlp or model=grey.")
+            raise InputError("compare trains one network shape with each method. Use any other model.")
         if self.folds and self.splits > 1:
             raise InputError("Set either folds or splits.")
         if not self.folds and self.splits == 1 and is_small_experiment(table, self.data):
@@ -130,8 +129,7 @@ class CompareJob(RecipeJob):
 
         Its schedules must know the last generation in advance, so pilot searches find the share that it scores.
         """
-        training, validation = prepared.training_and_validation(device)
-        problem = NetworkProblem(network, training)
+        problem, validation = prepared.objective(network, device)
         for _pilot in range(_PILOTS if isinstance(recipe.optimizer, GA) else 0):
             recipe.check(problem, self.runs, validation)
             found, _ = recipe.search(problem, self.runs, RandomSource(self.seed, device), Monitor())
@@ -147,7 +145,7 @@ class CompareJob(RecipeJob):
             if not any(type(method.optimizer) is kind and method.finetune == self.finetune for method in methods):
                 optimizer = kind(population=self.optimizer.population)
                 methods.append(Method(name=name, optimizer=optimizer, finetune=self.finetune, pruning=self.pruning))
-        names = [method.name for method in methods] + ["linear", "last value", "GM(1,1)"]
+        names = [method.name for method in methods] + ["linear", "last value", "GM(1,1)", "logistic", "commonest"]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise InputError(
                 f"methods has {quoted(repeated)} twice, or as the name of a baseline. Give each its own name."
@@ -159,14 +157,20 @@ def _warm_up(recipe: Recipe, prepared: Prepared, network: Network, device: torch
     """Compiles or loads a method's kernels, so that its time does not pay for that."""
     search = replace(recipe.optimizer, generations=1, evaluations=None)
     tuner = replace(recipe.finetune, epochs=min(1, recipe.finetune.epochs))
-    prepared.fit(network, Recipe(search, tuner, kernel=recipe.kernel), 1, RandomSource(0, device), Monitor())
+    prepared.fit(
+        network,
+        Recipe(search, tuner, kernel=recipe.kernel, search_batch=recipe.search_batch),
+        1,
+        RandomSource(0, device),
+        Monitor(),
+    )
 
 
 def _network_runs(prepared: Prepared, fit: Fit, goal: float) -> dict[str, Any]:
     data = prepared.data
-    predicted = prepared.model(fit, {}).outputs(data.frame[data.test])[..., 0]
+    predicted = prepared.model(fit, {}).outputs(data.frame)
     reached = (fit.curves["loss"] <= goal).cpu().numpy()
-    return errors(data.actual[data.test, 0], predicted) | {
+    return data.errors(data.test, predicted) | {
         "search_loss": fit.search.loss.cpu().numpy(),
         "train_loss": fit.loss.cpu().numpy(),
         "epochs_to_goal": np.where(reached.any(axis=1), reached.argmax(axis=1), np.nan),
@@ -177,8 +181,19 @@ def _network_runs(prepared: Prepared, fit: Fit, goal: float) -> dict[str, Any]:
 
 def _simple_methods(prepared: Prepared) -> list[dict[str, Any]]:
     data = prepared.data
+    predictions = data.simple_predictions(prepared.encoding.matrix(data.frame))
+    if not data.table.classes:
+        predictions |= {name: own[:, None] for name, own in _from_the_past(data).items() if name not in predictions}
+    return [
+        {"method": name} | {key: float(value) for key, value in data.errors(data.test, predicted).items()}
+        for name, predicted in predictions.items()
+    ]
+
+
+def _from_the_past(data: Dataset) -> dict[str, Float[np.ndarray, " rows"]]:
+    """The methods that use no driver, where the rows are in time order."""
     actual, known = data.actual[:, 0], data.training | data.validation
-    predictions = {"linear": baselines.linear(prepared.encoding.matrix(data.frame), actual, known)}
+    predictions = {}
     if data.times is not None:
         last = np.full(len(actual), actual[known].mean())
         series = np.zeros(len(actual)) if data.is_one_series else data.frame[data.table.series]
@@ -188,7 +203,4 @@ def _simple_methods(prepared: Prepared) -> list[dict[str, Any]]:
         predictions["last value"] = last
     if data.is_one_series and (actual[known] > 0).all():
         predictions["GM(1,1)"] = baselines.gm11(actual, known)
-    return [
-        {"method": name} | {key: float(value) for key, value in errors(actual[data.test], predicted[data.test]).items()}
-        for name, predicted in predictions.items()
-    ]
+    return predictions

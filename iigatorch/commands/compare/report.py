@@ -1,6 +1,7 @@
 """The tables, figures and words of a comparison."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,9 @@ from iigatorch.commands.preparing import Prepared
 from iigatorch.commands.recipe_job import RecipeJob
 from iigatorch.core.errors import listing
 from iigatorch.core.formats import counted, number, plus_minus
-from iigatorch.evaluation.metrics import METRICS
+from iigatorch.evaluation.metrics import CLASS_METRICS, METRICS
 from iigatorch.evaluation.significance import pairwise_tests
+from iigatorch.networks.criteria import MSE
 from iigatorch.reporting.exports import to_csv, to_latex, to_markdown
 from iigatorch.reporting.figures import figure_files, single, to_png
 from iigatorch.reporting.report import Report, Section
@@ -25,7 +27,25 @@ COMPARISON_FILES = (
 )  # fmt: skip
 _SIGNIFICANT = 0.05
 _NOT_APPLICABLE = "–"
-_SPOKEN = {"none": "no search", "random": "random search", "linear": "a linear model", "last value": "the last value"}
+_SPOKEN = {
+    "none": "no search",
+    "random": "random search",
+    "linear": "a linear model",
+    "last value": "the last value",
+    "logistic": "logistic regression",
+    "commonest": "the commonest class",
+}
+
+
+class Measures(NamedTuple):
+    tested: str
+    """The metric on which methods are ranked and tested. Lower is better."""
+    spoken: str
+    tables: tuple[tuple[str, ...], ...]
+
+
+_OF_AMOUNTS = Measures("rmse", "RMSE", (("mape", "rmse", "nse"), ("mae", "mse", "sse"), ("r2", "mbe", "rpd")))
+_OF_CLASSES = Measures("log_loss", "log loss", (CLASS_METRICS,))
 
 
 @dataclass(frozen=True)
@@ -44,14 +64,21 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
     runs, data = comparison.runs, comparison.prepared.data
     reference = runs["method"].iloc[0]
     summary = summarise(runs)
-    tests = {quantity: pairwise_tests(_comparable(runs, quantity), reference) for quantity in ("rmse", "search_loss")}
-    accuracy, effort, *others = _tables(summary, tests)
-    samples = {"Test RMSE": _samples(runs, "rmse"), "Loss after the search": _samples(runs, "search_loss")}
+    measures = _OF_CLASSES if data.table.classes else _OF_AMOUNTS
+    tests = {
+        quantity: pairwise_tests(_comparable(runs, quantity), reference)
+        for quantity in (measures.tested, "search_loss")
+    }
+    accuracy, effort, *others = _tables(summary, tests, measures)
+    samples = {
+        f"Test {measures.spoken}": _samples(runs, measures.tested),
+        "Loss after the search": _samples(runs, "search_loss"),
+    }
     methods = {name: fit.training_curves for name, fit in comparison.fits.items()}
     boxes, curves = box_chart(samples), curves_chart(methods)
     about_tests = (
         f"Mean ± deviation over {counted(job.runs, 'run')} on {counted(comparison.splits, 'split')}. "
-        f"p is from a rank test of RMSE against {reference}, with Holm's correction."
+        f"p is from a rank test of {measures.spoken} against {reference}, with Holm's correction."
     )
     budget = comparison.budget
     devices = sorted({device for fit in comparison.fits.values() for device in fit.devices.values()})
@@ -65,21 +92,22 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
         Section("Accuracy on the test rows", [about_tests], [accuracy]),
         Section("Training", [about_effort], [effort]),
     ]
-    scale = comparison.prepared.target_scaling.spread[0]
-    job.warn_of_overfitting(
-        {name: (np.sqrt(row["train_loss_mean"]) * scale, row["rmse_mean"]) for name, row in summary.iterrows()},
-        summary["rmse_mean"]["linear"],
-    )
+    if comparison.prepared.criterion == MSE:
+        scale = comparison.prepared.target_scaling.spread[0]
+        job.warn_of_overfitting(
+            {name: (np.sqrt(row["train_loss_mean"]) * scale, row["rmse_mean"]) for name, row in summary.iterrows()},
+            summary["rmse_mean"]["linear"],
+        )
     if caveats := job.caveats(data):
         findings.append(Section("Keep in mind", caveats))
     if inclusion := comparison.prepared.inclusion:
         findings.append(inclusion.section())
-    drivers = f"Every method but the last value and GM(1,1) used {listing(comparison.prepared.encoding.names, 30)}"
+    drivers = f"The networks and the regression used {listing(comparison.prepared.encoding.names, 30)}"
     drivers += " on the first split." if comparison.splits > 1 else "."
     findings.append(Section("Further errors, and the drivers", [drivers], others, in_terminal=False))
     report = Report(
         f"Comparison of methods for {data.table.targets[0]}, from {data.table.name}",
-        _answer(summary, tests["rmse"], reference),
+        _answer(summary, tests[measures.tested], reference, measures),
         boxes,
         findings,
         [Section("Convergence", ["The median and the middle half of the runs."], figures=[curves], in_terminal=False)],
@@ -95,7 +123,7 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
         "boxplots.png": to_png(boxes),
     }
     if job.figures is not False:
-        boxplots = zip(("test_rmse", "search_loss"), samples.items(), strict=True)
+        boxplots = zip((f"test_{measures.tested}", "search_loss"), samples.items(), strict=True)
         figures = {name: single(draw_boxes, *panel) for name, panel in boxplots}
         files |= figure_files(
             figures | {"search": single(draw_search, methods, False), "finetune": single(draw_tuning, methods)}
@@ -108,7 +136,9 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
 
 def summarise(runs: pd.DataFrame) -> pd.DataFrame:
     groups = runs.groupby("method", sort=False)
-    summary = groups[[*METRICS, "search_loss", "train_loss", "epochs_to_goal"]].agg(["mean", "std"])
+    summary = groups[
+        [*(name for name in (*METRICS, *CLASS_METRICS) if name in runs), "search_loss", "train_loss", "epochs_to_goal"]
+    ].agg(["mean", "std"])
     summary.columns = ["_".join(name) for name in summary.columns]
     return summary.assign(
         reached_goal=groups["epochs_to_goal"].count(),
@@ -130,7 +160,7 @@ def _comparable(runs: pd.DataFrame, quantity: str) -> dict[str, np.ndarray]:
     return _samples(runs.assign(**{quantity: runs[quantity] / typical.where(typical > 0, 1)}), quantity)
 
 
-def _tables(summary: pd.DataFrame, tests: dict[str, pd.DataFrame]) -> list[pd.DataFrame]:
+def _tables(summary: pd.DataFrame, tests: dict[str, pd.DataFrame], measures: Measures) -> list[pd.DataFrame]:
     def column(quantity: str) -> pd.Series:
         return summary.apply(lambda row: plus_minus(row[f"{quantity}_mean"], row[f"{quantity}_std"]), axis=1)
 
@@ -138,7 +168,8 @@ def _tables(summary: pd.DataFrame, tests: dict[str, pd.DataFrame]) -> list[pd.Da
         found = tests[quantity].set_index("second")["p_holm"].map(lambda p: "<0.001" if p < 0.001 else f"{p:.3f}")
         return found.reindex(summary.index).fillna(_NOT_APPLICABLE)
 
-    accuracy = {name.upper(): column(name) for name in ("mape", "rmse", "nse")} | {"p": p_values("rmse")}
+    accuracy, *others = ({title_of(name): column(name) for name in names} for names in measures.tables)
+    accuracy["p"] = p_values(measures.tested)
     effort = {
         "Search loss": column("search_loss"),
         "p": p_values("search_loss"),
@@ -147,18 +178,16 @@ def _tables(summary: pd.DataFrame, tests: dict[str, pd.DataFrame]) -> list[pd.Da
         "Epochs": column("epochs_to_goal").where(summary["reached_goal"] > 0, _NOT_APPLICABLE),
         "Seconds": summary["seconds"].map("{:.2f}".format),
     }
-    others = (
-        {title_of(name): column(name) for name in names} for names in (("mae", "mse", "sse"), ("r2", "mbe", "rpd"))
-    )
     tables = [pd.DataFrame(accuracy), pd.DataFrame(effort)[summary["seconds"].notna()], *map(pd.DataFrame, others)]
     return [table.rename_axis("Method").reset_index() for table in tables]
 
 
-def _answer(summary: pd.DataFrame, tests: pd.DataFrame, reference: str) -> str:
+def _answer(summary: pd.DataFrame, tests: pd.DataFrame, reference: str, measures: Measures) -> str:
     def spoken(name: str) -> str:
         return _SPOKEN.get(name, name)
 
-    best = summary["rmse_mean"].idxmin()
+    means = summary[f"{measures.tested}_mean"]
+    best = means.idxmin()
     clear = tests[tests["p_holm"] < _SIGNIFICANT]
     is_lower = clear["chance_first_is_lower"] > 0.5
     sides = {"better": clear["second"][is_lower], "worse": clear["second"][~is_lower]}
@@ -166,5 +195,7 @@ def _answer(summary: pd.DataFrame, tests: pd.DataFrame, reference: str) -> str:
     verdict = (
         f"is significantly {', and '.join(verdicts)}" if verdicts else "differs significantly from no other method"
     )
-    lowest = number(summary["rmse_mean"][best])
-    return f"The lowest mean test RMSE, {lowest}, comes from {spoken(best)}; {spoken(reference)} {verdict}."
+    lowest = number(means[best])
+    return (
+        f"The lowest mean test {measures.spoken}, {lowest}, comes from {spoken(best)}; {spoken(reference)} {verdict}."
+    )

@@ -14,7 +14,7 @@ from iigatorch.commands.predictions import prediction_table
 from iigatorch.commands.source import DataSource, Table
 from iigatorch.commands.window import windowed
 from iigatorch.core.errors import InputError
-from iigatorch.core.formats import counted, number
+from iigatorch.core.formats import counted, number, percent
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.settings import setting
 from iigatorch.features.lags import lacking_lags
@@ -25,7 +25,8 @@ from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.report import Report, Section
 from iigatorch.tables.columns import as_names
 from iigatorch.tabular.regressor_state import RegressorState
-from iigatorch.tabular.table_models import TableModel
+from iigatorch.tabular.table_models import Classifier, TableModel
+from iigatorch.training.models import ModuleSettings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +35,7 @@ class PredictJob(Ahead, Job):
     model_path: str | None = setting(None, "The `model.safetensors` of an earlier run.")
     scenarios: tuple[str, ...] = setting((), "For a forecaster: files of future drivers, to compare with the first.")
     data: DataSource = field(default_factory=DataSource)
+    model: ModuleSettings | None = None
 
     @property
     def inputs(self) -> list[str]:
@@ -43,7 +45,7 @@ class PredictJob(Ahead, Job):
         if self.model_path is None:
             raise InputError("Name the model with model_path=..., such as model_path=out/model.safetensors.")
         self.data.refuse_bounds()
-        model = load(self.model_path)
+        model = load(self.model_path, module=self.model and self.model.imported())
         if isinstance(model, Forecaster):
             return self._forecast(model, progress)
         if self.horizon or self.scenarios:
@@ -80,7 +82,11 @@ class PredictJob(Ahead, Job):
             model.warn_of_limits(frame)
         columns = model.prediction_columns(frame)
         table = prediction_table(frame[[name for name in labels if name in frame]], names, columns)
-        shown = table.loc[:, :"predicted"].assign(predicted=[number(value) for value in table["predicted"]])
+        shown = table.loc[:, :"predicted"]
+        if isinstance(model, Classifier):
+            shown = shown.assign(probability=table.iloc[:, -len(model.classes) :].max(axis=1).map(percent))
+        else:
+            shown = shown.assign(predicted=[number(value) for value in table["predicted"]])
         targets = " and ".join(names)
         answer = f"Predicted {targets} for {counted(len(frame), 'row')} of {self.data.name}."
         report = Report(f"Predictions of {targets}", answer, None, [Section("Predictions", tables=[shown])])

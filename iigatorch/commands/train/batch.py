@@ -13,9 +13,9 @@ from iigatorch.commands.train.job import TrainJob
 from iigatorch.core.devices import choose_device, limited_threads
 from iigatorch.core.monitor import Monitor, Snapshot, Tensors
 from iigatorch.core.randomness import RandomSource
-from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.search import NoSearch
 from iigatorch.tabular.stack_design import RegressorSettings
+from iigatorch.training.models import ModuleSettings
 
 # A batch has no checkpoints, and large jobs gain nothing from one. These keep it to seconds: in entries of its
 # Jacobians, and in weights times rows over all the candidates of its searches.
@@ -53,7 +53,7 @@ def with_monitors(jobs: Sequence[TrainJob]) -> Iterator[tuple[int, Monitor]]:
 def _shared_part(job: TrainJob) -> str | None:
     """Jobs can share a batch if all that differs is the seed and the search, and each has only its two loops."""
     chooses = getattr(job.model, "hidden", None) == "auto" or job.features.select == "evolve"
-    if chooses or job.restarts or isinstance(job.model, RegressorSettings):
+    if chooses or job.restarts or isinstance(job.model, RegressorSettings | ModuleSettings):
         return None
     return repr(replace(job, seed=0, optimizer=NoSearch(), output_dir=None, note=None))
 
@@ -69,12 +69,12 @@ def _trained(jobs: Sequence[TrainJob]) -> list[Monitor]:
 
 def _train_together(jobs: Sequence[TrainJob]) -> list[Monitor]:
     first, device = jobs[0], choose_device(jobs[0].device)
-    prepared = first.prepare(first.dataset(first.data.read()))
+    prepared = first.prepare(first.dataset(first.table()))
     if len(prepared.data.table.targets) > 1:
         return []
     network, _ = prepared.network(first.model, first.recipe, RandomSource(0, device), Monitor())
-    rows, validation = prepared.training_and_validation(device)
-    problem, entries = NetworkProblem(network, rows), first.runs * network.size * len(rows)
+    problem, validation = prepared.objective(network, device)
+    entries = first.runs * network.size * len(problem.rows)
     evaluations = max(job.optimizer.plan(job.optimizer.population)[1] for job in jobs)
     jobs = jobs[: min(_MOST_ENTRIES // entries, _MOST_SEARCHING // (entries * evaluations))]
     if len(jobs) < 2 or any(set(job.recipe.devices(problem, job.runs, device).values()) != {device} for job in jobs):

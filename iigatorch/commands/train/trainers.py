@@ -74,6 +74,8 @@ def train_regressor(
 
     if job.features.components or job.pruning or job.restarts or job.resuming or job.bounds:
         raise InputError("model=regressor does not use features.components, pruning, restarts, bounds or resume.")
+    if job.loss not in (None, "mse") or job.search_batch:
+        raise InputError("model=regressor minimises squared errors on all rows. Leave loss and search_batch out.")
     # A search or fine-tuner that is left at its defaults goes by name, and so gets the Regressor's own budget.
     optimizer = next((name for name, kind in ALGORITHMS.items() if kind() == job.optimizer), job.optimizer)
     finetune = next((name for name, kind in FINE_TUNERS.items() if kind() == job.finetune), job.finetune)

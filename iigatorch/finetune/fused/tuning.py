@@ -11,6 +11,7 @@ from iigatorch.finetune.fused.epochs import Curves, Rule, Runs, advance_runs
 from iigatorch.finetune.kernels.jacobian import Columns, Wiring
 from iigatorch.finetune.kernels.systems import Room, threads_for
 from iigatorch.finetune.lm import LM, TRIES_ON_CPU, TRIES_PER_JACOBIAN
+from iigatorch.finetune.objective import NetworkObjective
 from iigatorch.finetune.problem import NetworkProblem
 from iigatorch.networks.compiling import on_threads
 from iigatorch.networks.mlp import MLP
@@ -26,7 +27,7 @@ _MATRICES, _COUNTS = ("weights", "decay", "kept_weights", "group"), ("epoch", "s
 class FusedEpochs:
     """It holds what stays the same from one call to the next."""
 
-    def __init__(self, tuner: LM, problem: NetworkProblem, validation: NetworkProblem | None, runs: int) -> None:
+    def __init__(self, tuner: LM, problem: NetworkProblem, validation: NetworkObjective | None, runs: int) -> None:
         assert isinstance(problem.network, MLP)
         size, residuals = problem.network.size, len(problem.rows) * problem.network.outputs
         self._cost = _PER_STEP + size * residuals * (_PER_ENTRY + min(size, residuals))

@@ -7,7 +7,7 @@ constant, and each weight's derivative is the δ of the unit that it feeds, time
 import functools
 import math
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -15,11 +15,11 @@ from jaxtyping import Float, Int
 
 from iigatorch.finetune.kernels.algebra import ADD, SET, multiply, padded
 from iigatorch.networks.compiling import inner
-from iigatorch.networks.mlp import MLP
+from iigatorch.networks.mlp import MLP, Activation
 from iigatorch.networks.rows import Rows
 from iigatorch.networks.simd import DOUBLE_LANES, at_least, at_most, load, power_of_two, store, zeros
 
-_TANH, _SIGMOID, _SOFTPLUS = range(3)
+_TANH, _SIGMOID, _SOFTPLUS, _RELU = range(4)
 # Taylor's series of exp(r) for |r| ≤ ½·log 2, and of atanh(s)/s in s² for s ≤ ⅓. Both are exact to rounding.
 _EXP = tuple(1 / math.factorial(power) for power in reversed(range(13)))
 _ATANH = tuple(1 / (2 * power + 1) for power in reversed(range(16)))
@@ -57,7 +57,7 @@ class Wiring(NamedTuple):
             np.array([0 if part is None else int(part[0, 0]) for part in parts])
             for parts in ((layers.linear, *layers.matrices), (None, *layers.biases))
         )
-        activation = {"tanh": _TANH, "sigmoid": _SIGMOID, "softplus": _SOFTPLUS}[network.activation]
+        activation = get_args(Activation).index(network.activation)
         return Wiring(
             np.array(starts), matrices, biases, feeds.numpy(), reads.numpy(), last + 1, network.size, activation,
             float(network.steepness),
@@ -94,9 +94,15 @@ class Columns(NamedTuple):
 
 @inner()
 def _activate(signals: Any, slopes: Any, count: int, activation: int, steepness: float) -> None:
-    """From the units' sums. All three functions follow from the sigmoid σ."""
+    """From the units' sums. The smooth functions follow from the sigmoid σ."""
     for at in range(0, count, DOUBLE_LANES):
         sums = load(signals, at) * steepness
+        if activation == _RELU:
+            signal = at_least(sums, 0.0)
+            store(signals, at, signal)
+            # 1 where the unit is active, and 0 elsewhere.
+            store(slopes, at, signal / at_least(signal, 1e-300) * steepness)
+            continue
         exponent = at_least(at_most(sums * (-2.0 if activation == _TANH else -1.0), 700.0), -700.0)
         halvings = (exponent * (1 / _LOG_2) + _ROUNDER) - _ROUNDER
         rest, series = exponent - halvings * _LOG_2, zeros()

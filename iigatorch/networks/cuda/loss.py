@@ -15,7 +15,8 @@ from iigatorch.core.cuda.source import Struct, struct_in
 from iigatorch.core.devices import CPU, moved
 from iigatorch.core.errors import KernelError
 from iigatorch.core.randomness import RandomSource
-from iigatorch.networks.loss import squared_errors
+from iigatorch.networks.criteria import MSE
+from iigatorch.networks.loss import totals
 from iigatorch.networks.mlp import MLP, Activation
 from iigatorch.networks.rows import Rows
 
@@ -179,7 +180,7 @@ class TinyCase(NamedTuple):
     ) -> Float[Tensor, "runs population"]:
         rows = self.rows.to(torch.float64)
         masked = weights if self.mask is None else weights * self.mask[:, None]
-        return squared_errors(network, masked.double(), rows.inputs, rows.targets, rows.weight).float()
+        return totals(network, MSE, rows, masked.double()).float()
 
 
 @functools.cache

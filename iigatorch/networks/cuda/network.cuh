@@ -1,4 +1,4 @@
-// The loss of one MLP, by one warp. `squared_errors` in networks/loss.py is its definition.
+// The loss of one MLP, by one warp. `totals` in networks/loss.py is its definition.
 //
 // Each lane takes its own rows, and all lanes read the same weight. A lane works on TILES_AT_ONCE rows together, so
 // that each weight that it reads serves several. Hidden activations never leave the registers.
@@ -29,7 +29,7 @@ struct Offer {
     int parts;
 };
 
-enum Activation { TANH, SIGMOID, SOFTPLUS };
+enum Activation { TANH, SIGMOID, SOFTPLUS, RELU };
 
 // What the first hidden layer feeds.
 constexpr int NEXT = SECOND ? SECOND : OUTPUTS;
@@ -70,6 +70,8 @@ __device__ inline float activate(float sum, float steepness) {
     if (ACTIVATION == TANH) return 1 - 2 * quick_reciprocal(1 + quick_exp2(2 * LOG2_OF_E * steepness * sum));
     if (ACTIVATION == SIGMOID) return quick_reciprocal(1 + quick_exp2(-LOG2_OF_E * steepness * sum));
     const float x = steepness * sum;
+    // Not fmaxf, which would turn NaN into 0.
+    if (ACTIVATION == RELU) return x < 0 ? 0 : x;
     return fmaxf(x, 0) + quick_log2(1 + quick_exp2(-LOG2_OF_E * fabsf(x))) * (1 / LOG2_OF_E);
 }
 

@@ -239,7 +239,7 @@ def test_a_random_walk_residual_is_a_fit_to_changes(uniform):
     )
     changes = (network.predict(weights, rows.inputs) - rows.targets).diff(dim=1).square().sum()
     problem = CorrelatedProblem(network, rows, whitening=whitening)
-    torch.testing.assert_close(problem.squared_error(weights)[0], changes)
+    torch.testing.assert_close(problem.total(weights)[0], changes)
     torch.testing.assert_close(
         2 * problem.linearise(weights.detach()).gradient, torch.autograd.grad(changes, weights)[0]
     )

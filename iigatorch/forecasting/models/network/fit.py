@@ -93,14 +93,14 @@ def _trainable_weights(
 def _innovation_variance(problem: CorrelatedProblem) -> Float[Tensor, " runs"]:
     """The likeliest σ² while the network is zero."""
     assert problem.trainable is not None
-    return (problem.squared_error(torch.zeros_like(problem.trainable)) / problem.count).clamp(min=LEAST_VARIANCE)
+    return (problem.total(torch.zeros_like(problem.trainable)) / problem.count).clamp(min=LEAST_VARIANCE)
 
 
 def _fit_networks(
     recipe: Recipe, problem: CorrelatedProblem, count: int, has_drivers: bool, seed: int
 ) -> tuple[Ensemble, Tensors]:
     """A member without inputs stays zero. The linear ones are fitted as their direct connection alone."""
-    trainable, inputs = problem.trainable, problem.network.row_width
+    trainable, inputs = problem.trainable, problem.rows.inputs.shape[2]
     assert trainable is not None
     by_member = torch.arange(len(trainable), device=trainable.device).view(-1, count)
     fed = [place for place in range(count) if has_drivers or _SEES_CALENDAR[place % len(_SEES_CALENDAR)]]

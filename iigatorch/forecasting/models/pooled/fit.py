@@ -70,7 +70,7 @@ def fit_networks(context: Context, folds: Folds, horizon: int, seed: int) -> tup
     random = RandomSource(seed, context.device)
     network = QuantileNetwork(inputs.shape[1], _HIDDEN, _PROBABILITIES)
     centre = inputs.mean(dim=0)
-    weights = network.initial(random, _MEMBERS)
+    weights = network.first_weights(random, _MEMBERS)
     weights = network.trained(weights, _batches(inputs - centre, targets, random), steps, _RATE, _DECAY)
     earlier = PooledNetwork(layout, network, centre.cpu(), weights.cpu(), _REACH if is_catalogue(folds) else None)
 

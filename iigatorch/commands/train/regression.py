@@ -1,40 +1,72 @@
-"""What `iigatorch train` says about its result."""
+"""The report and the files of `iigatorch train`, for a target of amounts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from iigatorch.commands.dataset import Dataset
-from iigatorch.commands.glossary import glossary, title_of
+from iigatorch.commands.job import Outcome
+from iigatorch.commands.predictions import prediction_table
 from iigatorch.commands.preparing import Prepared
 from iigatorch.commands.recipe_job import RecipeJob
+from iigatorch.commands.train.drivers import Drivers
 from iigatorch.commands.train.held_out import HeldOut
+from iigatorch.commands.train.sections import accuracy_section, held_out_rows, training_figures, training_section
 from iigatorch.commands.train.trainers import TrainingResult
-from iigatorch.core.errors import listing
-from iigatorch.core.formats import counted, number, percent, plus_minus
-from iigatorch.reporting.figures import single
+from iigatorch.core.formats import number, percent
+from iigatorch.reporting.exports import to_csv
+from iigatorch.reporting.figures import figure_files, single
 from iigatorch.reporting.report import Report, Section
 from iigatorch.reporting.training_charts import (
-    curves_chart,
     draw_errors,
     draw_inclusion,
     draw_samples,
     draw_scatter,
-    draw_search,
-    draw_tuning,
     fit_chart,
 )
 from iigatorch.series.time.values import axis_values
+from iigatorch.tabular.export import Exportable
+from iigatorch.tabular.observed import Observed
+from iigatorch.tabular.responses import Explanation
+from iigatorch.tabular.table_models import TableModel
 
 Parts = dict[str, tuple[np.ndarray, np.ndarray]]
 """Actual and predicted values, by the part of the rows."""
 _SHOWN_METRICS = (("mape", "rmse", "nse", "mae"), ("r2", "mbe", "rpd"))
-_KERNELS = {"fused": "fused", "torch": "plain torch", "compiled": "torch.compile"}
 
 
-def train_report(
+def regression_outcome(
+    job: RecipeJob, prepared: Prepared, trained: TrainingResult, held_out: HeldOut, metrics: dict[str, Any]
+) -> Outcome:
+    data, model = prepared.data, trained.model
+    inputs = trained.rows.encoding.matrix(data.frame[data.training])
+    part = "test" if held_out.rows.any() else "train"
+    errors = np.array([own[part]["rmse"] for own in metrics.get("targets", {"": metrics}).values()])
+    drivers = Drivers(Explanation(trained.rows, inputs), np.square(errors) / data.actual[data.training].var(axis=0))
+    explaining = [drivers.figures(place) if job.figures is not False else {} for place in range(len(errors))]
+    sections = [drivers.section(place, own) for place, own in enumerate(explaining)]
+    report = _report(job, prepared, trained, held_out, metrics, sections)
+
+    if isinstance(model, TableModel):
+        model = replace(model, observed=Observed.of(inputs, data.actual[data.training], errors))
+    columns = {"actual": data.actual} | trained.rows.prediction_columns(data.frame)
+    if held_out.folds:
+        columns["cross_validated"] = np.where(held_out.rows[:, None], held_out.runs.mean(axis=0), np.nan)
+    table = prediction_table(data.frame[data.table.labels], data.table.targets, columns, data.split_names)
+    files = {"model.safetensors": model.to_bytes(), "predictions.csv": to_csv(table)}
+    files["importance.csv"] = to_csv(drivers.importance)
+    if isinstance(model, Exportable):
+        files["formula.txt"] = model.to_formula(trained.typical_run).encode()
+        files["network.m"] = model.to_matlab("network", trained.typical_run).encode()
+    if job.figures is not False:
+        files |= figure_files(_figures(data, trained, held_out, metrics, explaining))
+    return Outcome(report, metrics, files)
+
+
+def _report(
     job: RecipeJob,
     prepared: Prepared,
     trained: TrainingResult,
@@ -47,7 +79,7 @@ def train_report(
     times = axis_values(data.times) if data.is_one_series else None
     by_target = metrics.get("targets", {target: metrics})
     findings = [
-        _accuracy(name, found, len(by_target) > 1, held_out.folds)
+        accuracy_section(found, _SHOWN_METRICS, held_out.folds, name * (len(by_target) > 1))
         for name, found in by_target.items()
         if held_out.rows.any()
     ]
@@ -80,18 +112,11 @@ def train_report(
             _with_r2(_parts(data, trained, held_out, 0), metrics, target),
         ),
         findings,
-        [
-            Section(
-                "Training",
-                _training_notes(job, metrics),
-                figures=[curves_chart(trained.curves, by_fitness=True)],
-                is_folded=True,
-            )
-        ],
+        [training_section(job, trained, metrics)],
     )
 
 
-def train_figures(
+def _figures(
     data: Dataset,
     trained: TrainingResult,
     held_out: HeldOut,
@@ -99,7 +124,7 @@ def train_figures(
     explaining: Sequence[dict[str, Any]],
 ) -> dict[str, Any]:
     """Each on its own, for a paper. Those of a later target end in its place among the targets: scatter_2."""
-    figures = {"search": single(draw_search, trained.curves, True), "finetune": single(draw_tuning, trained.curves)}
+    figures = training_figures(trained)
     if trained.inclusion:
         figures["inclusion"] = single(draw_inclusion, trained.inclusion.shown.iloc[-1].to_dict())
     for place, target in enumerate(data.table.targets):
@@ -130,55 +155,10 @@ def _with_r2(parts: Parts, metrics: dict[str, Any], target: str) -> Parts:
 def _answer(target: str, metrics: dict[str, Any]) -> str:
     if not metrics["rows"]["test"]:
         return f"The network was trained on every row of {target}, so its accuracy on new rows is not known."
-    rows = counted(metrics["rows"]["test"], "cross-validated row" if metrics["folds"] else "test row")
     metric, show = ("mae", number) if np.isnan(metrics["test"]["mape"]) else ("mape", percent)
     ours, linear = metrics["test"][metric], metrics["linear"][metric]
+    sentences = [f"On {held_out_rows(metrics)}, the network misses {target} by {show(ours)} on average."]
+    if "last_value" in metrics and (last := metrics["last_value"][metric]) <= ours:
+        sentences.append(f"Repeating the last value does better, at {show(last)}, so the network adds nothing.")
     verdict = "A linear model does better, at" if linear < ours else "A linear model misses by"
-    return f"On {rows}, the network misses {target} by {show(ours)} on average. {verdict} {show(linear)}."
-
-
-def _accuracy(target: str, found: dict[str, Any], is_one_of_several: bool, folds: int | None) -> Section:
-    spread, tables = found["test_spread"], []
-    for names in _SHOWN_METRICS:
-        rows = [
-            ["network, mean of runs", *(number(found["test"][name]) for name in names)],
-            ["a single run", *(plus_minus(spread[name]["mean"], spread[name]["std"]) for name in names)],
-            ["linear model", *(number(found["linear"][name]) for name in names)],
-        ]
-        if np.isnan(spread["rmse"]["std"]):
-            rows[:2] = [["network", *rows[0][1:]]]
-        tables.append(pd.DataFrame(rows, columns=["", *map(title_of, names)]))
-    title = (
-        "Accuracy by cross-validation" if folds else "Accuracy on the test rows"
-    ) + f": {target}" * is_one_of_several
-    notes = [f"The model was trained on every row. These errors are from {folds} others, which each left out some."]
-    return Section(title, [*notes * bool(folds), glossary(name for names in _SHOWN_METRICS for name in names)], tables)
-
-
-def _training_notes(job: RecipeJob, metrics: dict[str, Any]) -> list[str]:
-    stops = listing(f"{reason} ({count})" for reason, count in metrics["stop_reasons"].items())
-    gamma = metrics.get("gamma", {}).get("mean", np.nan)
-    shapes = listing("-".join(map(str, shape)) for shape in metrics.get("topologies", [metrics["topology"]]))
-    notes = [
-        f"{counted(metrics['runs'], 'run')} of {shapes} networks on "
-        f"{counted(metrics['rows']['train'], 'row')}, from {listing(metrics['drivers'], 10)}.",
-        f"{type(job.optimizer).__name__}: {counted(metrics['evaluations'], 'evaluation')} per run, "
-        f"{metrics['scored']:,.0f} of them scored, by the "
-        f"{_KERNELS[metrics['kernel']]} kernel on {metrics['devices']['search']}.",
-    ]
-    if job.finetune.epoch_limit:
-        effective = "" if np.isnan(gamma) else f", γ = {gamma:.1f}"
-        notes.append(
-            f"{type(job.finetune).__name__}: "
-            f"{metrics['epochs']['mean']:.0f} epochs on average{effective}, on {metrics['device']}. "
-            f"Stopped by: {stops}."
-        )
-    if dropped := [name for name in metrics["grey_degrees"] if name not in metrics["drivers"]]:
-        notes.insert(1, f"Grey relational analysis left out {listing(dropped)}.")
-    if metrics["hidden_scores"]:
-        notes.append(f"The hidden size was chosen on held-out rows from {listing(metrics['hidden_scores'], 20)}.")
-    if "hidden_units" in metrics:
-        notes.append(f"Pruning left {metrics['hidden_units']['mean']:.1f} hidden units on average.")
-    if job.restarts:
-        notes.append(f"A run took {metrics['attempts']['mean']:.1f} attempts on average.")
-    return notes
+    return " ".join([*sentences, f"{verdict} {show(linear)}."])

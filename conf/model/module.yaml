@@ -1,0 +1,7 @@
+# @package _global_
+# Your own nn.Module, from model.factory.
+defaults:
+  - override /finetune: adam
+
+model:
+  name: module

@@ -1,0 +1,7 @@
+# @package _global_
+# A radial basis network.
+defaults:
+  - override /finetune: bayesian
+
+model:
+  name: rbf

@@ -62,7 +62,7 @@ def as_target(column: pd.Series) -> np.ndarray:
     if holds_labels(column):
         raise InputError(
             f'The target "{column.name}" holds labels, such as {quoted(column.dropna().unique()[:3])}, and here it '
-            "must be a number. `train` and `compare` classify one such target, without lags."
+            "must be a number. Classification is not offered here: `train` and `compare` do it for one target."
         )
     return as_numbers(column)
 

@@ -31,8 +31,10 @@ class Fit:
     state: Tensors
     devices: dict[str, str]
     """Where the search and the fine-tuning ran."""
-    criterion: Criterion
+    flat_output: bool = False
     output_shape: tuple[int, ...] = (-1,)
+    """Of one row, unless it is flat."""
+    criterion: Criterion = MSE
     classes: tuple[Any, ...] | None = None
     """Of a classifier: the label or number of each output."""
 
@@ -98,7 +100,7 @@ class Fit:
         """Each run's outputs, on the device of `X`. A row's have the shape of its `y`, or are its classes' scores."""
         inputs = as_inputs(X, self.network.row_shape, self.weights.device)
         outputs = self.network.predict(self.weights, inputs).to(X.device if isinstance(X, Tensor) else "cpu")
-        return outputs.reshape(*outputs.shape[:2], *self.output_shape)
+        return outputs[..., 0] if self.flat_output else outputs.unflatten(2, self.output_shape)
 
     def probabilities(self, X: Any) -> Float[Tensor, "runs rows classes"]:
         """Of each class, in the order of `classes`."""

@@ -123,7 +123,7 @@ class Recipe:
             problem.network,
             state,
             {stage: str(own) for stage, own in devices.items()},
-            problem.criterion,
+            criterion=problem.criterion,
         )
 
     def _no_worse_than_given(self, fit: Fit, problem: NetworkObjective, validation: Rows | None) -> Fit:

@@ -99,4 +99,4 @@ def train(
         network = ModuleNetwork(module, sample.long() if holds_integers(X) else sample)
         task = Task.of(arrays, loss, labels, network.output_shape, has_folds=False)
     fit = recipe.fit(objective_for(network, task.training, task.criterion), runs, random, monitor, task.validation)
-    return replace(fit, output_shape=task.output_shape, classes=task.classes)
+    return replace(fit, flat_output=not task.output_shape, output_shape=task.output_shape, classes=task.classes)

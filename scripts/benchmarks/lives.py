@@ -20,6 +20,9 @@ def forecast(seed: int) -> pd.DataFrame:
     items = catalogue.forecast()
     if (outcome := verdict(items)) != "right":
         print(f"Seed {seed}: {outcome}", file=sys.stderr, flush=True)
+    for category, own in items.groupby("category"):
+        if verdict(own) == "wrong":
+            print(f"Seed {seed}, {category}: wrong", file=sys.stderr, flush=True)
     return items.assign(seed=seed, frequency=catalogue.frequency, is_told=catalogue.is_told)
 
 

@@ -98,7 +98,7 @@ def test_bounds_hold_the_search(optimizer):
 
 def test_labels_and_far_columns_get_a_message():
     words = own_file(pd.DataFrame({"year": range(2000, 2012), "x": WAVE[:12], "kind": list("ab") * 6}), target="-1")
-    assert cli("train", *words).fails_with('"kind"', "Classification is not offered")
+    assert cli("train", *words, *QUICK).metrics["classes"] == ["a", "b"]
     assert cli("forecast", *words).fails_with("Classification is not offered")
     assert cli("train", *words, "data.target=-4").fails_with("counts from the end")
 

@@ -112,7 +112,7 @@ def retuned(value):
 def _retuned(monkeypatch):
     """Every constant and every default of a field in the forecaster, and in what it asks about series."""
     names = [found.name for found in pkgutil.walk_packages(forecasting.__path__, "iigatorch.forecasting.")]
-    names += [f"iigatorch.series.{name}" for name in ("calendar", "holidays", "rates", "zeros")]
+    names += [f"iigatorch.series.{name}" for name in ("time.calendar", "time.holidays", "rates", "zeros")]
     for module in map(importlib.import_module, [*names, "iigatorch.core.blocks"]):
         for name, value in list(vars(module).items()):
             if name.isupper() and (name not in FACTS or isinstance(value, LogUniform)) and not name.startswith("MAX_"):

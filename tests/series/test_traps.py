@@ -37,6 +37,13 @@ def test_each_trap_is_mended_or_named(seed, rows, either_route):
     assert outcome != "wrong", (export, fault)
 
 
+def test_an_open_quote_before_a_quoted_amount_is_named():
+    rows = [f'2022-01-{day:02},Tea,"1 714,40 руб."' for day in range(1, 30)]
+    rows[9] = rows[9].replace("Tea", '"Best TV')
+    Path("t.csv").write_text("\n".join(["day,product,amount", *rows]), encoding="utf-8")
+    assert cli("forecast", "t.csv", "data.target=amount").fails_with("row 11", "quotation marks")
+
+
 @pytest.mark.parametrize("delimiter", "\t;|,")
 @pytest.mark.parametrize("row", [1, 2, 15])
 @pytest.mark.parametrize("later", ["Tea", 'TV 32"'])

@@ -82,4 +82,7 @@ def _unknown_unit(sample: pd.Series, is_expected: bool) -> str:
     matches = [match for text in sample if not parse_number(text) and (match := _AMOUNT.fullmatch(text))]
     units = [(match["before"] + match["after"]).strip() for match in matches]
     are_amounts = is_expected or not all(match["digits"].isdecimal() for match in matches)
-    return units[0] if are_amounts and len(set(units)) == 1 and 2 * len(units) > len(sample) else ""
+    unit = max(set(units), key=units.count, default="")
+    # One broken cell must not turn a column that has to hold amounts into labels.
+    is_alone = is_expected or len(set(units)) == 1
+    return unit if are_amounts and is_alone and 2 * units.count(unit) > len(sample) else ""

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from iigatorch.tabular.optimum.search import best_inputs
     from iigatorch.tabular.regressor import Regressor
     from iigatorch.training.train import train
+    from iigatorch.tuning import tune
 
 __version__ = VERSION
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "read_table",
     "shipped_table",
     "train",
+    "tune",
 ]
 
 # Imported on first use, so that a command pays only for the libraries that it needs.
@@ -42,6 +44,7 @@ _HOMES = {
     "read_table": "iigatorch.tables.read",
     "shipped_table": "iigatorch.tables.read",
     "train": "iigatorch.training.train",
+    "tune": "iigatorch.tuning",
 }
 
 

@@ -14,6 +14,7 @@ from iigatorch.commands.predict.job import PredictJob
 from iigatorch.commands.recipe_job import RecipeJob
 from iigatorch.commands.source import DataSource
 from iigatorch.commands.train.job import TrainJob
+from iigatorch.commands.tune.job import TuneJob
 from iigatorch.features.pipeline import Features
 from iigatorch.finetune import LM, Adam, Bayesian, GradientDescent, Pruning
 from iigatorch.finetune.base import FineTuner
@@ -44,8 +45,9 @@ SECTIONS = [
     ("`forecast`", "", ForecastJob, FittingJob),
     ("`predict`", "", PredictJob, Job),
     ("`optimize`", "", OptimizeJob, Job),
-    ("`train`, `compare` and `reproduce`", "", RecipeJob, FittingJob),
-    ("`train`", "", TrainJob, RecipeJob),
+    ("`train`, `tune`, `compare` and `reproduce`", "", RecipeJob, FittingJob),
+    ("`train` and `tune`", "", TrainJob, RecipeJob),
+    ("`tune`", "", TuneJob, TrainJob),
     ("`compare`", "", CompareJob, RecipeJob),
     ("`data`", "data.", DataSource, None),
     ("`features`", "features.", Features, None),

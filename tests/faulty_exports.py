@@ -52,7 +52,7 @@ OF_ORDERS = {
     "subtotals": None,
     "carried forward": None,
     "blank label": None,
-    "open quote": "Check the quotation marks",
+    "open quote": "a quote is never closed|Check the quotation marks",
     "unquoted thousands": "thousands separator has split|cells where the table has",
     "order totals": "total of an order",
     "credits": '"type" .*Credit Note',

@@ -28,12 +28,17 @@ _LIKE_OWN_FILES = ("file", "simulated_experiment")
 _GREY_KEYS = {"features", "features.select", "features.threshold", "features.rho", "features.normalise"}
 _ALIASES = {"hydra.run.dir": "output_dir", "hydra.sweep.dir": "output_dir"}
 # An item of a list, and its quotation mark if it has one. Within quotes that mark is doubled.
-_LIST_ITEM = re.compile(r"""\s*((["'])(?:(?!\2).|\2\2)*\2|[^,]*?)\s*(?:,|$)""", re.DOTALL)
+_LIST_ITEM = re.compile(r"""\s*((["'])(?:(?!\2).|\2\2)*\2|\[[^\]]*\]|[^,]*?)\s*(?:,|$)""", re.DOTALL)
 _ENCODED = "text%"
 # Each with an example.
-_MAPPINGS = {"data.where": "{status:paid,shop:[north,south]}", "ranges": "{time:[10,40]}", "fixed": "{machine:M2}"}
+_MAPPINGS = {
+    "data.where": "{status:paid,shop:[north,south]}",
+    "ranges": "{time:[10,40]}",
+    "fixed": "{machine:M2}",
+    "space": "{model.hidden:[4,60]}",
+}
 # A name and a value within braces. Each is in quotes, in brackets, or bare up to the next separator.
-_ENCLOSED = r""""[^"]*"|'[^']*'|\[[^\]]*\]"""
+_ENCLOSED = r""""[^"]*"|'[^']*'|\[(?:\[[^\]]*\]|[^\]])*\]"""
 _PAIR = re.compile(rf"(\s*(?:{_ENCLOSED}|[^:,]*?)\s*):(\s*(?:{_ENCLOSED}|[^,]*?)\s*)(?:,|$)")
 _OPTIONS = {"--config-dir": "config_dir", "-cd": "config_dir", "--config-name": "config_name", "-cn": "config_name"}
 
@@ -55,7 +60,7 @@ class Arguments:
         if "data.path" in typed and "data" not in typed and self.config_name is None:
             typed["data"] = "file"
         is_own = typed.get("data") in _LIKE_OWN_FILES and self.config_name is None
-        if is_own and self.command in ("train", "compare") and not typed.keys() & {*_GREY_KEYS, "experiment"}:
+        if is_own and self.command in ("train", "compare", "tune") and not typed.keys() & {*_GREY_KEYS, "experiment"}:
             typed["features"] = "all"
         found = [self._override(key, value) for key, value in typed.items()]
         if self.config_dir:

@@ -25,24 +25,30 @@ from iigatorch.core.settings import Settings, annotations_of, build, named
 from iigatorch.finetune.base import FineTuner
 from iigatorch.persistence.migrations.format_1 import REGISTRY_NAMES
 from iigatorch.search import Algorithm
+from iigatorch.search.base import LENT_SETTINGS
 
 _GROUPS_OF = {"forecast": ("data", "optimizer"), "predict": ("data",), "optimize": ()}
 
 
 @contextlib.contextmanager
 def hydra_session(arguments: Arguments) -> Iterator[Any]:
-    """Hydra, with its complaints turned into one line each."""
     folder = CONF
     if arguments.config_dir and not Path(arguments.config_dir).is_dir():
         raise InputError(f"--config-dir names {arguments.config_dir}, which is not a folder.")
     if arguments.config_name:
         # A config of the user's own is the primary one, and finds our groups on its search path.
         folder, arguments.config_dir = Path(arguments.config_dir or ".").resolve(), str(CONF)
+    with as_input_errors(), initialize_config_dir(str(folder), version_base="1.3"):
+        hydra = GlobalHydra.instance().hydra
+        _check_choices(arguments, folder)
+        yield hydra
+
+
+@contextlib.contextmanager
+def as_input_errors() -> Iterator[None]:
+    """Turns each of Hydra's complaints into one line."""
     try:
-        with initialize_config_dir(str(folder), version_base="1.3"):
-            hydra = GlobalHydra.instance().hydra
-            _check_choices(arguments, folder)
-            yield hydra
+        yield
     except OverrideParseException as error:
         raise InputError(f'"{error.override.lstrip("+")}" cannot be read. A list looks like key=[1,2].') from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
@@ -159,9 +165,9 @@ def _method(method: Any, values: dict[str, Any], arguments: Arguments) -> dict[s
                 path for path in (Path(arguments.config_dir or CONF), CONF) if (path / group / f"{name}.yaml").exists()
             )
             chosen = as_typed(OmegaConf.to_container(OmegaConf.load(folder / group / f"{name}.yaml")))
-            # The configured choice keeps its settings, and lends its population to the other searches.
+            # The configured choice keeps its settings, and lends some of them to the other searches.
             configured = values[group]
             same = _chosen_class(configured, base, f"{group}.") is _chosen_class(chosen, base, f"{group}.")
-            part = chosen | {key: value for key, value in configured.items() if same or key == "population"} | part
+            part = chosen | {key: value for key, value in configured.items() if same or key in LENT_SETTINGS} | part
         full[group] = part
     return full

@@ -31,7 +31,7 @@ def execute(
         with _data_warnings(is_reported) as remarks, limited_threads(job.threads):
             outcome = job.run(folder, progress)
             outcome = replace(outcome, files=folder.beside_the_users(outcome.files))
-        settings = job.record()
+        settings = outcome.settings or job.record()
         doubts = by_sway([*outcome.report.doubts, *(text for text, is_note in remarks.items() if not is_note)])
         report = replace(outcome.report, doubts=doubts, notes=[text for text, is_note in remarks.items() if is_note])
         files = outcome.files | {name: make(report) for name, make in outcome.files_of_report.items()}

@@ -13,6 +13,7 @@ Usage: iigatorch COMMAND [key=value ...]
 
   forecast    Forecast the next periods of a table, with ranges and a backtest
   train       Train networks that predict one column from the others
+  tune        Search for the settings with which `train` does best
   predict     Use a saved model on new rows
   optimize    Find the inputs at which a trained model predicts the best result
   compare     Compare search algorithms fairly on one table
@@ -88,6 +89,7 @@ Usage: iigatorch train [-m] [key=value ...]
   data.lags=15        Also predict from the target's last 15 values
   features=NAME       Choose the drivers: all, evolve, grey or components
   optimizer=NAME      {_SEARCHES.lstrip()}
+  optimizer.patience=20  Stop a search early; also .target and .seconds
   finetune=NAME       bayesian, lm, adam, gd or none
   loss=NAME           mse, mae, huber, or cross_entropy for numbered classes
   model=NAME          mlp (with model.hidden=10, [16,8] or auto), rbf, elm,
@@ -102,6 +104,22 @@ Examples:
   iigatorch train
   iigatorch train data.path=sales.csv data.target=sales data.time=month
   iigatorch train -m optimizer.crossover_prob=0.6,0.75,0.9
+""",
+    "tune": f"""\
+Search for the best values of any keys of `train`, and train the winner.
+
+Usage: iigatorch tune 'space={{key:[low,high],...}}' [key=value ...]
+
+  space={{K:[4,60]}}    Each key's range; [1e-4,1,log]; or choices: [tanh,relu]
+  evaluations=50      The number of trials
+  search=cmaes        The search over the keys: any of train's optimizers
+  folds=5             Score on folds of the training rows, not validation rows
+  resume=true         Continue the interrupted run in output_dir
+{_COMMON}
+Every key of `train` works too. The test rows have no say in the choice.
+
+Example:
+  iigatorch tune model=elm space={{model.hidden:[4,60]}} evaluations=20
 """,
     "predict": f"""\
 Use a saved model on new rows. Columns are matched by name.

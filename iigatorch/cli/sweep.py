@@ -12,15 +12,13 @@ from iigatorch.cli.config import make_job
 from iigatorch.cli.execution import show_location
 from iigatorch.cli.launching import expand, launch
 from iigatorch.cli.sweep_checkpoints import resumable
+from iigatorch.cli.sweep_summary import Summary
 from iigatorch.commands.folder import RunFolder
 from iigatorch.core.errors import InputError
 from iigatorch.core.files import write_atomically
-from iigatorch.core.formats import number
 from iigatorch.evaluation.metrics import CLASS_METRICS
 from iigatorch.reporting.exports import to_csv
-from iigatorch.reporting.figures import figure_files, single
-from iigatorch.reporting.terminal import say, show_table
-from iigatorch.reporting.training_charts import draw_heat_map
+from iigatorch.reporting.terminal import say
 
 _HEAT_MAP = ("heat_map.png", "heat_map.pdf")
 
@@ -47,13 +45,14 @@ def run_sweep(hydra: Any, arguments: Arguments) -> int:
         errors = {folder / str(job["job"]) / "error.txt": job["details"].encode() for job in jobs if job["error"]}
         old_errors = [path for job in earlier if (path := folder / str(job) / "error.txt") not in errors]
         write_atomically(errors, old_errors)
-        table, loss = _ranked(pd.DataFrame(jobs), swept)
-        sweep.commit({"sweep.csv": to_csv(table)} | _heat_map(table, axes, loss))
+        summary = Summary(pd.DataFrame(jobs), swept)
+        files = {"sweep.csv": to_csv(_ranked(summary.jobs, swept))} | summary.heat_map(axes)
+        sweep.commit(files | _summary_file(folder / "sweep_summary.csv", summary))
         for stale in _HEAT_MAP if had_map and not axes else ():
             (folder / stale).unlink(missing_ok=True)
-    _show(table, swept, loss)
+    summary.show()
     show_location(folder)
-    return int(table["error"].notna().any())
+    return int(summary.jobs["error"].notna().any())
 
 
 def _earlier_sweep(folder: Path) -> tuple[set[int], bool]:
@@ -71,17 +70,12 @@ def _axes_of_map(swept: list[str]) -> list[str]:
     return keys if len(keys) == 2 else []
 
 
-def _heat_map(table: pd.DataFrame, axes: list[str], loss: str) -> dict[str, bytes]:
-    if not axes:
+def _summary_file(path: Path, summary: Summary) -> dict[str, bytes]:
+    """Earlier releases did not write it, so a file of that name may be the user's own."""
+    if path.exists() and b",search_loss_std," not in path.read_bytes().partition(b"\n")[0]:
+        say(f"{path} is your own file, so the summary was not written.", "yellow")
         return {}
-    table = table.sort_values("job").astype(dict.fromkeys(axes, str) | {loss: float})
-    rows, columns = (pd.Index(table[key].unique(), name=key) for key in axes)
-    means = table.pivot_table(loss, *axes, dropna=False).reindex(index=rows, columns=columns)
-    return figure_files({"heat_map": single(draw_heat_map, f"The {_spoken(loss)}: darker is better", means)})
-
-
-def _spoken(loss: str) -> str:
-    return loss.replace("_", " ").replace("train", "training")
+    return {path.name: to_csv(summary.table)}
 
 
 def _check_any_job(name: str, jobs: list[list[str]], arguments: Arguments) -> None:
@@ -103,7 +97,7 @@ def _choices(config: DictConfig, hydra_config: DictConfig, swept: list[str]) -> 
     return {key: str(value) if isinstance(value, list) else value for key, value in plain.items()}
 
 
-def _ranked(jobs: pd.DataFrame, swept: list[str]) -> tuple[pd.DataFrame, str]:
+def _ranked(jobs: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
     """By validation loss if every finished job has one, else by training loss. Never by test error."""
     jobs = jobs.reindex(
         columns=[
@@ -124,16 +118,4 @@ def _ranked(jobs: pd.DataFrame, swept: list[str]) -> tuple[pd.DataFrame, str]:
     # Losses that differ only by rounding tie, so that the launcher has no say in the order.
     jobs = jobs.sort_values([loss, "job"], ignore_index=True, key=lambda column: column.astype("float32"))
     jobs.insert(0, "rank", pd.Series(range(1, finished.sum() + 1), dtype="Int64"))
-    return jobs, loss
-
-
-def _show(table: pd.DataFrame, swept: list[str], loss: str) -> None:
-    ends = [key.rpartition(".")[2] for key in swept]
-    short = {key: end if ends.count(end) == 1 else key for key, end in zip(swept, ends, strict=True)}
-    settings = table[["rank", "job", *swept]].astype(object).rename(columns=short)
-    shown = settings.mask(settings.isna(), "–")
-    for column in (loss, "test_accuracy" if "test_accuracy" in table else "test_mape"):
-        shown[column.replace("_", " ")] = table[column].map(number).where(table["error"].isna(), "failed")
-    say(f"\nJobs ranked by {_spoken(loss)}, which is measured on scaled rows.", "bold")
-    show_table(shown, most_rows=None)
-    say("Test errors are shown, and play no part in the ranking.")
+    return jobs

@@ -36,9 +36,10 @@ def resumable(sweep: RunFolder, jobs: list[list[str]], is_resumed: bool) -> Iter
         raise
 
 
-def keep_row(index: int, job: Job, figures: dict[str, float]) -> None:
+def keep_row(index: int, job: Job, figures: dict[str, Any]) -> None:
+    """Each figure is a number, or under a name that ends in "_by_run" an array."""
     assert job.output_dir
-    arrays = {name: np.array([value], dtype=float) for name, value in figures.items()}
+    arrays = {name: np.array(value, dtype=float, ndmin=1) for name, value in figures.items()}
     contents = container.pack("checkpoint", {"digest": _digest(job)}, arrays)
     write_atomically({checkpoint_in(Path(job.output_dir).parent, 1 + index): contents})
 
@@ -49,7 +50,7 @@ def finished_row(folder: Path, index: int, job: Job) -> dict[str, Any] | None:
     if not path.exists() or not earlier_results(folder / str(index)):
         return None
     _, saved, arrays = container.unpack(path)
-    figures = {name: float(values[0]) for name, values in arrays.items()}
+    figures = {name: values if name.endswith("_by_run") else float(values[0]) for name, values in arrays.items()}
     return {"job": index, "error": None} | figures if saved.get("digest") == _digest(job) else None
 
 

@@ -67,7 +67,9 @@ def _run_share(configs: Sequence[str], rows: list[Row]) -> list[Row]:
 
 def _finished(row: Row, monitor: Monitor, configs: Sequence[str]) -> Row:
     try:
-        figures = final_figures(execute("train", row["settings"], monitor, configs)[0].metrics)
+        outcome, _ = execute("train", row["settings"], monitor, configs)
+        figures: Row = final_figures(outcome.metrics) | {f"{name}_by_run": own for name, own in outcome.samples.items()}
+        figures["is_halved"] = row["settings"].loss in (None, "mse") and "classes" not in outcome.metrics
         keep_row(row["job"], row["settings"], figures)
     except Exception as error:
         return _failure(row["job"], error)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+HALVED = "The search's loss E is half the mean squared error, so it is half the training loss of the same weights."
 _MEANINGS = {
     "mae": "the average miss",
     "mape": "the average miss as a share of the actual value",

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
+import numpy as np
+
 from iigatorch.commands.choices import REGISTRIES
 from iigatorch.commands.folder import RunFolder
 from iigatorch.core.monitor import Monitor
@@ -19,6 +21,10 @@ class Outcome:
     files: dict[str, bytes]
     files_of_report: dict[str, Callable[[Report], bytes]] = field(default_factory=dict)
     """These are made last, from the report with all its warnings."""
+    samples: dict[str, np.ndarray] = field(default_factory=dict)
+    """Each run's losses, for a sweep to pool."""
+    settings: dict[str, Any] | None = None
+    """Those that give this result, where they are not the job's own."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,4 +86,4 @@ def plain(value: Any) -> Any:
         if isinstance(value, base):
             name, kind = registered_name(value, registry), type(value)
             choice = {"name": name} if name else {"_target_": f"{kind.__module__}.{kind.__qualname__}"}
-    return choice | {own.name: plain(getattr(value, own.name)) for own in fields(value)}
+    return choice | {own.name: plain(getattr(value, own.name)) for own in fields(value) if own.repr}

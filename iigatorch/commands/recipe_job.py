@@ -95,14 +95,24 @@ class RecipeJob(FittingJob):
         parts = (self.optimizer, self.finetune, self.pruning, self.restarts, self.kernel, self.bounds)
         return Recipe(*parts, self.search_batch, chooses_devices=self.device == "auto")
 
-    def warn_of_overfitting(self, errors: dict[str, tuple[float, float]], linear: float) -> None:
-        """`errors` are each one's RMSE on the training and on the test rows."""
-        if overfitted := [name for name, (seen, new) in errors.items() if new > max(linear, _OVERFITTED * seen)]:
-            warn(
-                f"Overfitted: {listing(overfitted)}. The error is over {_OVERFITTED} times as large on the test rows "
-                "as on the training rows, and above a linear model's. Use finetune=bayesian, stop early with "
-                "data.validation=0.2, or take fewer hidden units. Test rows beyond the training range do this too."
-            )
+    def warn_of_overfitting(self, errors: dict[str, tuple[float, float, FineTuner]], linear: float) -> None:
+        """`errors` are each one's RMSE on the training and on the test rows, and its fine-tuner."""
+        tuners = {name: own for name, (seen, new, own) in errors.items() if new > max(linear, _OVERFITTED * seen)}
+        if not tuners:
+            return
+        is_penalised = any(isinstance(own, Bayesian) for own in tuners.values())
+        remedies = {
+            "use finetune=bayesian": not is_penalised and self.loss in (None, "mse"),
+            "stop early with data.validation=0.2": not self.data.validation
+            and all(own.max_failures and own.epoch_limit for own in tuners.values()),
+            "take fewer hidden units or drivers": True,
+        }
+        advice = ", or ".join(remedy for remedy, may_help in remedies.items() if may_help)
+        warn(
+            f"Overfitted: {listing(tuners)}. The error is over {_OVERFITTED} times as large on the test rows as on the "
+            f"training rows, and above a linear model's. You could {advice}. "
+            "Test rows beyond the training range do this too."
+        )
 
     def caveats(self, data: Dataset) -> list[str]:
         leaks = self.features.components is not None and self.features.components_from == "all"

@@ -24,8 +24,10 @@ class RandomSource:
     would draw alone.
     """
 
-    def __init__(self, seed: int, device: torch.device, period: int | None = None) -> None:
-        self.device = device
+    def __init__(
+        self, seed: int, device: torch.device, period: int | None = None, dtype: torch.dtype = torch.float32
+    ) -> None:
+        self.device, self._dtype = device, dtype
         self._period = period
         self._seed(checked("seed", seed, int, at_least=0, below=2**63))
 
@@ -38,10 +40,10 @@ class RandomSource:
         """This stream, or one for another device that is seeded from it."""
         if device == self.device:
             return self
-        return RandomSource(int(self.uniform(1)[0] * 2**24), device, self._period)
+        return RandomSource(int(self.uniform(1)[0] * 2**24), device, self._period, self._dtype)
 
     def uniform(self, runs: int, *shape: int, coarse: bool = False) -> Float[Tensor, "runs ..."]:
-        """Float32 draws from [0, 1). `coarse` ones may have only 16 bits, which halves their cost."""
+        """Draws from [0, 1), of 24 bits in either type. `coarse` ones may have only 16, which halves their cost."""
         size = (min(self._period or runs, runs), *shape)
         if self.device.type != "cpu":
             draws = torch.rand(size, generator=self._cuda, device=self.device, dtype=torch.float32)
@@ -51,14 +53,15 @@ class RandomSource:
             draws = torch.from_numpy(np.multiply(bits, np.float32(2**-16), dtype=np.float32).reshape(size))
         else:
             draws = torch.from_numpy(self._host.random(size, dtype=np.float32))
+        draws = draws if self._dtype == torch.float32 else draws.to(self._dtype)
         return draws if size[0] == runs else draws.repeat(-(-runs // size[0]), *[1] * len(shape))[:runs]
 
     def symmetric(self, runs: int, *shape: int) -> Float[Tensor, "runs ..."]:
-        """Float32 draws from [-1, 1)."""
+        """Draws from [-1, 1)."""
         return self.uniform(runs, *shape).mul_(2).sub_(1)
 
     def normal(self, runs: int, *shape: int, coarse: bool = False) -> Float[Tensor, "runs ..."]:
-        """Float32 standard normal draws."""
+        """Standard normal draws."""
         bits = 16 if coarse and self.device.type == "cpu" else 24
         return normal_quantiles(self.uniform(runs, *shape, coarse=coarse), bits)
 

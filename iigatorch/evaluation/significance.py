@@ -1,6 +1,6 @@
 """Rank-based tests between methods."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -14,6 +14,19 @@ def holm(p_values: Float[np.ndarray, " tests"]) -> Float[np.ndarray, " tests"]:
     adjusted = np.empty_like(p_values)
     adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)).clip(max=1)
     return adjusted
+
+
+def against_the_best(samples: Sequence[Float[np.ndarray, " _"]]) -> Float[np.ndarray, " samples"]:
+    """For each sample, the p-value of its being higher than the one with the lowest mean, by Mann-Whitney U.
+
+    The best was picked by looking, so any ordered pair could have been tested. Bonferroni's correction counts them all.
+    """
+    from scipy.stats import mannwhitneyu
+
+    best = min(samples, key=np.mean)
+    pairs = len(samples) * (len(samples) - 1)
+    found = [1.0 if own is best else mannwhitneyu(own, best, alternative="greater").pvalue * pairs for own in samples]
+    return np.minimum(np.nan_to_num(found, nan=1.0), 1.0)
 
 
 def pairwise_tests(samples: Mapping[str, np.ndarray], reference: str | None = None) -> pd.DataFrame:

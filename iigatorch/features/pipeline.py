@@ -107,7 +107,7 @@ def choose_drivers(
     elif (missed := dropped & (np.abs(correlations(factors, target)) > _STRONG_CORRELATION)).any():
         warn(
             f"Grey relational analysis dropped {quoted(names[missed])}, though strongly correlated with the target. "
-            "Try features.normalise=minmax, or features=all."
+            f"Try {'features.normalise=minmax, or ' * (normalising != 'minmax')}features=all."
         )
     kept = tuple(driver for driver in encoding.drivers if driver.name not in names[dropped])
     return Encoding(kept), dict(zip(numeric.names, degrees.tolist(), strict=True))

@@ -33,7 +33,8 @@ class CorrelatedProblem(NetworkProblem):
         return replace(super().in_float32(), whitening=self.whitening.float())
 
     def of_runs(self, runs: RunIndex) -> Self:
-        return replace(super().of_runs(runs), whitening=self.whitening[runs])
+        trainable = None if self.trainable is None else self.trainable[runs]
+        return replace(self, rows=self.rows.of_runs(runs), trainable=trainable, whitening=self.whitening[runs])
 
     @torch.enable_grad()
     def gradient(self, weights: Weights) -> Weights:

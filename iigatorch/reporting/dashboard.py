@@ -1,4 +1,4 @@
-"""TensorBoard logs. Curves are the median over runs, and leave the device in batches."""
+"""TensorBoard logs. Curves are the median and the quartiles over runs, and leave the device in batches."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
@@ -65,9 +66,13 @@ class Dashboard(Monitor):
             self._logged, self._logged_at = final, time.monotonic()
 
     def add_curves(self, group: str, curves: Tensors, first: int = 0, steps: list[int] | None = None) -> None:
-        medians = {f"{group}/{name}": np.median(held(curve), axis=0) for name, curve in curves.items()}
-        for index in range(first, min(map(len, medians.values()))):
-            self.add_scalars({tag: values[index] for tag, values in medians.items()}, steps[index] if steps else index)
+        lines = {}
+        for name, curve in curves.items():
+            lower, lines[f"{group}/{name}"], upper = _quartiles(held(curve))
+            if len(curve) > 1:
+                lines |= {f"{group}/{name}_q25": lower, f"{group}/{name}_q75": upper}
+        for index in range(first, min(map(len, lines.values()))):
+            self.add_scalars({tag: values[index] for tag, values in lines.items()}, steps[index] if steps else index)
         self._writer.flush()
 
     def add_scalars(self, values: dict[str, float], step: int = 0) -> None:
@@ -91,6 +96,13 @@ class Dashboard(Monitor):
 
     def _write(self, summary: Any, step: int) -> None:
         self._writer.write(Event(wall_time=time.time(), step=step, summary=summary).SerializeToString())
+
+
+def _quartiles(values: Float[np.ndarray, "runs steps"]) -> Float[np.ndarray, "3 steps"]:
+    """NaN beside a run whose loss is infinite."""
+    with np.errstate(invalid="ignore"):
+        lower, upper = np.quantile(values, [0.25, 0.75], axis=0)
+    return np.stack([lower, np.median(values, axis=0), upper])
 
 
 def _last_final_step(state: Tensors) -> int:

@@ -22,6 +22,7 @@ class _Stage(NamedTuple):
 _STAGES = {
     "search": _Stage("Searching", "generation", 4),
     "finetune": _Stage("Fine-tuning", "epoch", 4),
+    "trials": _Stage("Tuning", "trial", 10),
     "reading": _Stage("Reading the table"),
     "origins": _Stage("Laying out the backtests"),
     "calendar": _Stage("Finding calendar effects", "batch"),

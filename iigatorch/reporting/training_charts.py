@@ -138,11 +138,12 @@ def draw_search(axes: Axes, methods: Mapping[str, TrainingCurves], by_fitness: b
         best = held(curves.best_loss)
         steps = np.arange(best.shape[1]) if by_fitness else curves.evaluations.numpy()
         _band(axes, steps, 1 / (1e-30 + best) if by_fitness else best, colour)
+    is_halved = next(iter(methods.values())).loss_name == "mean squared error"
     if by_fitness:
-        axes.set(xlabel="generation", ylabel="best fitness, 1/E", title="Search")
+        axes.set(xlabel="generation", ylabel="best fitness, 1/E" + ", E = MSE/2" * is_halved, title="Search")
         axes.yaxis.set_major_formatter("{x:,.6g}")
     else:
-        axes.set(xlabel="loss evaluations", ylabel="best loss E", title="Search")
+        axes.set(xlabel="loss evaluations", ylabel="best loss E" + " = MSE/2" * is_halved, title="Search")
         if not is_signed:
             log_scale(axes)
     if has_legend:
@@ -198,7 +199,7 @@ def points_chart(title: str, labels: list[str], lines: Mapping[str, np.ndarray])
     return figure
 
 
-def draw_heat_map(axes: Axes, title: str, values: Any) -> None:
+def draw_heat_map(axes: Axes, title: str, values: Any, is_starred: Bool[np.ndarray, "rows columns"]) -> None:
     """Of a DataFrame. Darker is lower, and a failed job leaves its cell empty."""
     losses = values.to_numpy(float)
     # By rank, so that one wild loss does not wash out the others.
@@ -206,11 +207,36 @@ def draw_heat_map(axes: Axes, title: str, values: Any) -> None:
     axes.imshow(darkness, cmap="Blues", vmin=-0.1, vmax=1.1, aspect="auto", origin="lower")
     for row, column in np.argwhere(np.isfinite(losses)) if values.size <= _MOST_LABELLED_CELLS else ():
         colour, size = "white" if darkness[row, column] > 0.6 else INK, min(9, 50 / values.shape[1])
-        axes.text(column, row, f"{losses[row, column]:.3g}", ha="center", va="center", color=colour, size=size)
+        label = f"{losses[row, column]:.3g}" + "*" * bool(is_starred[row, column])
+        axes.text(column, row, label, ha="center", va="center", color=colour, size=size)
     axes.set_xticks(range(values.shape[1]), [short(value, 14) for value in values.columns])
     axes.set_yticks(range(len(values)), [short(value, 14) for value in values.index])
     axes.set(xlabel=short(values.columns.name), ylabel=short(values.index.name, 36), title=title)
     axes.grid(visible=False)
+
+
+def trials_chart(measure: str, losses: ByRow, values: Mapping[str, np.ndarray], logarithmic: Iterable[str]) -> Figure:
+    """The loss of each trial in turn, and against each key. A failed trial's is NaN, and so is not drawn."""
+    with chart(1 + len(values), height=2.8, columns=3) as (figure, (in_turn, *panels)):
+        trials = np.arange(1, len(losses) + 1)
+        in_turn.plot(trials, losses, "o", color=BLUE, ms=3)
+        in_turn.step(trials, np.fmin.accumulate(losses), color=ORANGE, where="post")
+        in_turn.set(xlabel="trial", ylabel=measure, title="The best so far")
+        in_turn.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        if 0 < 10 * np.nanmin(losses) < np.nanmax(losses):
+            log_scale(in_turn)
+        best = int(np.nanargmin(losses))
+        for axes, (key, own) in zip(panels, values.items(), strict=True):
+            places = own if own.dtype.kind in "iuf" else np.array([short(str(value), 14) for value in own])
+            axes.sharey(in_turn)
+            axes.plot(places, losses, "o", color=BLUE, ms=3)
+            axes.plot(places[best], losses[best], "o", color=ORANGE, ms=6)
+            axes.set_xlabel(short(key, 30))
+            if key in logarithmic:
+                axes.set_xscale("log")
+                axes.xaxis.set_major_formatter("{x:g}")
+                axes.minorticks_off()
+    return figure
 
 
 def draw_confusion(axes: Axes, title: str, classes: list[str], counts: Int[np.ndarray, "actual predicted"]) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from iigatorch.core.monitor import Tensors
@@ -15,6 +15,8 @@ from iigatorch.core.settings import Settings, setting
 
 Population = Float[Tensor, "runs population dim"]
 Scores = Float[Tensor, "runs population"]
+LENT_SETTINGS = ("population", "target", "patience", "seconds")
+"""What the configured search of a comparison shares with all the others."""
 INFEASIBLE = 1e20
 """Above any sensible loss. A point that breaks a constraint is told a multiple of this."""
 
@@ -40,6 +42,8 @@ class Search:
     """What counts as a distance of 1 along each gene. A network's weights are comparable as they are."""
     start: Float[Tensor, "runs count dim"] | None = None
     """Known candidates, which take the first places of generation zero."""
+    trail: tuple[Float[Tensor, "runs steps dim"], Int[Tensor, "runs steps"]] | None = None
+    """Fused generations leave here the best candidate and the number scored after each of them."""
     state: Tensors = field(default_factory=dict)
     """Whatever the algorithm must remember. It is saved in checkpoints."""
     statistics: Tensors = field(default_factory=dict)
@@ -94,6 +98,9 @@ class Algorithm(Settings, ABC):
         None, "Spend exactly this many loss evaluations per run, the first population included. "
         "Replaces `generations`.", at_least=1,
     )  # fmt: skip
+    target: float | None = setting(None, "A run stops once the search's loss is this low.")
+    patience: int | None = setting(None, "A run stops after so many generations without a better loss.", at_least=1)
+    seconds: float | None = setting(None, "All runs stop once the search has taken so long.", above=0)
 
     def first(self, search: Search) -> Population:
         """The candidates of generation zero."""
@@ -101,7 +108,7 @@ class Algorithm(Settings, ABC):
 
     @abstractmethod
     def ask(self, search: Search) -> Population:
-        """The next `population` candidates."""
+        """The next candidates. Those of a user's class are all scored and counted, however many they are."""
 
     def tell(self, search: Search, candidates: Population, loss: Scores) -> None:
         """Takes in the losses of `first` or `ask`. A loss that was not finite arrives as +inf."""

@@ -34,8 +34,10 @@ class Box(NamedTuple):
         return torch.where(self.upper > self.lower, (self.upper - self.lower) / 2, 1.0)
 
 
-def as_box(bounds: Any, dim: int) -> Box:
+def as_box(bounds: Any, dim: int, dtype: torch.dtype = torch.float32) -> Box:
     """From (lower, upper), or from a pair for each dimension. Where both readings make sense, the first holds."""
+    if dtype not in (torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
     readings = [box for box in (_from_sides(bounds, dim), _from_pairs(bounds, dim)) if box is not None]
     if not readings:
         raise InputError(
@@ -51,13 +53,13 @@ def as_box(bounds: Any, dim: int) -> Box:
             f"In two dimensions, bounds={bounds!r} is read as (lower, upper): the first gene goes from {a} to {c}. "
             f"If it is a pair for each dimension, write bounds=([{a}, {c}], [{b}, {d}])."
         )
-    return _in_float32(box)
+    return box if dtype == torch.float64 else _in_float32(box)
 
 
 def _in_float32(box: Box) -> Box:
-    """The precision of the candidates."""
+    """The usual precision of the candidates."""
     lower, upper = box.lower.float(), box.upper.float()
-    advice = "Search a range such as [-1, 1], and convert it in the loss, in float64."
+    advice = "Pass dtype=torch.float64, or search a range such as [-1, 1] and convert it in the loss."
     if len(too_wide := (~(upper - lower).isfinite()).nonzero()):
         raise InputError(f"The bounds of gene {int(too_wide[0])} are too large for float32 candidates. {advice}")
     largest, width = lower.abs().maximum(upper.abs()), box.upper - box.lower
@@ -73,7 +75,7 @@ def _in_float32(box: Box) -> Box:
 def as_start(start: Any, box: Box, runs: int) -> Float[Tensor, "runs count dim"]:
     dim = len(box.lower)
     try:
-        points = _numbers(start).float()
+        points = _numbers(start).to(box.lower.dtype)
         points = points.reshape(-1, 1, points.shape[-1]) if points.dim() < 3 else points
         points = points.expand(runs, -1, -1)
     except (*_NOT_NUMBERS, IndexError):

@@ -18,8 +18,8 @@ from iigatorch.search import operators
 from iigatorch.search.base import Algorithm, Population, Scores, Search
 from iigatorch.search.registry import register
 
-# Below this share of the box, steps are lost in the candidates' float32.
-SMALLEST_STEP = 1e-9
+# Below this share of the box, steps are lost in the candidates' float32, or float64.
+SMALLEST_STEP, _SMALLEST_DOUBLE_STEP = 1e-9, 1e-18
 
 
 class Rates(NamedTuple):
@@ -64,7 +64,7 @@ class CMAES(Algorithm):
         steps = torch.cat([steps, -steps[:, : self.population - self.drawn]], dim=1)
         steps = steps @ state["root"].mT if self.covariance == "full" else steps * state["root"][:, None]
         shares = state["mean"][:, None] + state["sigma"][:, None, None] * steps
-        candidates = torch.addcmul(search.lower, shares.float(), search.width)
+        candidates = torch.addcmul(search.lower, shares.to(search.lower.dtype), search.width)
         return search.clip(candidates) if search.is_box_binding else candidates
 
     def tell(self, search: Search, candidates: Population, loss: Scores) -> None:
@@ -103,6 +103,7 @@ class CMAES(Algorithm):
         rates: Rates,
     ) -> None:
         state, n, is_full = search.state, search.dim, self.covariance == "full"
+        smallest = _SMALLEST_DOUBLE_STEP if search.lower.dtype == torch.float64 else SMALLEST_STEP
         move = weights @ steps  # eq. 41
         state["mean"] = state["mean"] + state["sigma"][:, None] * move  # eq. 42
 
@@ -113,7 +114,7 @@ class CMAES(Algorithm):
         state["step_path"] = _accumulated(state["step_path"], whitened, rates.step_path, rates)  # eq. 43
         length = state["step_path"].norm(dim=1) / rates.expected_length
         growth = (rates.step_path / rates.step_damping * (length - 1)).clamp(max=1).exp()
-        state["sigma"] = (state["sigma"] * growth).clamp(min=SMALLEST_STEP)  # eq. 44
+        state["sigma"] = (state["sigma"] * growth).clamp(min=smallest)  # eq. 44
 
         # While σ is far too small, the path would stretch the covariance too fast.
         settled = math.sqrt(1 - (1 - rates.step_path) ** (2 * search.generation))
@@ -127,7 +128,7 @@ class CMAES(Algorithm):
             state["root"] = torch.where(failed[:, None, None] > 0, state["root"], root)
         else:
             learnt = rates.rank_one * path.square() + rates.rank_mu * weights @ steps.square()
-            state["covariance"] = (kept * state["covariance"] + learnt).clamp(min=SMALLEST_STEP**2)
+            state["covariance"] = (kept * state["covariance"] + learnt).clamp(min=smallest**2)
             state["root"] = state["covariance"].sqrt()
 
 

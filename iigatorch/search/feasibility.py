@@ -11,14 +11,15 @@ from torch import Tensor
 
 from iigatorch.core.errors import InputError
 from iigatorch.core.settings import checked
-from iigatorch.search.base import INFEASIBLE, Population, Scores
+from iigatorch.search.base import INFEASIBLE, Population, Scores, Search
 from iigatorch.search.box import Box, guarded
+from iigatorch.search.stopping import is_running
 
 Condition = Callable[[Population], Tensor]
 ByCondition = Float[Tensor, "runs population conditions"]
 
-# An equality holds within this share of the size of its terms, which is a few roundings of float32.
-_TOLERANCE = 1e-6
+# An equality holds within this share of the size of its terms, which is some roundings of the candidates.
+_TOLERANCES = {torch.float32: 1e-6, torch.float64: 1e-12}
 # Slopes are measured over this share of a gene's range. For a linear equality any share is exact.
 _PROBE, _MOST_REPAIRS = 1e-2, 20
 
@@ -87,7 +88,7 @@ class Region:
             values = _values(self.equalities, points)
             rises = _values(self.equalities, probes.flatten(1, 2)).unflatten(1, (-1, dim)) - values[:, :, None]
             slopes = (rises / (probes.diagonal(dim1=2, dim2=3) - points)[..., None]).nan_to_num(0.0, 0.0, 0.0).mT
-            misses = values.abs().masked_fill(values.abs() <= _TOLERANCE * (slopes.abs() @ size), 0)
+            misses = values.abs().masked_fill(values.abs() <= _TOLERANCES[points.dtype] * (slopes.abs() @ size), 0)
             if not remaining or not misses.any() or not may_move.any():
                 break
             scaled = slopes * width * may_move
@@ -95,7 +96,7 @@ class Region:
             step = _shortest(scaled, values)
             is_held = ((points <= lower) & (step < 0)) | ((points >= upper) & (step > 0))
             step = _shortest(scaled * ~is_held[:, :, None], values) * width * misses.any(dim=2, keepdim=True)
-            points = (points + step).float().clamp(lower, upper)
+            points = (points + step).to(points.dtype).clamp(lower, upper)
         return points, misses
 
 
@@ -131,10 +132,10 @@ class Ranking:
     # The losses of infeasible points are nearly in proportion to their violation.
     _PER_VIOLATION, _LARGEST_VIOLATION = 1e6, 1e12
 
-    def __init__(self, loss: Callable[[Population], Scores], region: Region, runs: int) -> None:
-        self._loss, self._region = loss, region
-        self.best = region.box.lower.repeat(runs, 1)
-        self._rank = self.best.new_full((runs,), torch.inf, dtype=torch.float64)
+    def __init__(self, loss: Callable[[Population], Scores], region: Region, search: Search) -> None:
+        self._loss, self._region, self._search = loss, region, search
+        self.best = region.box.lower.repeat(search.runs, 1)
+        self._rank = self.best.new_full((search.runs,), torch.inf, dtype=torch.float64)
 
     def __call__(self, genes: Population) -> Scores:
         points, violation = self._region.points(genes)
@@ -144,6 +145,7 @@ class Ranking:
         behind = INFEASIBLE * (2 + self._PER_VIOLATION * violation.clamp(max=self._LARGEST_VIOLATION))
         ranks = torch.where(violation > 0, behind.to(losses.dtype), losses)
         lowest, place = ranks.min(dim=1)
+        lowest = lowest.where(is_running(self._search), torch.inf)
         winners = points.take_along_dim(place[:, None, None], dim=1)[:, 0]
         self.best, self._rank = (
             torch.where((lowest < self._rank)[:, None], winners, self.best),

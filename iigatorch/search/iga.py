@@ -50,6 +50,6 @@ class IGA(GA):
     def concentration(self, search: Search, fitness: Scores, band: tuple[float, float] | None) -> Scores:
         """Eq. 7-9."""
         antibodies = search.in_units(search.state["population"])
-        crowding = operators.concentration(antibodies, fitness, self.radius(search), band)
+        crowding = operators.concentration(antibodies.float(), fitness, self.radius(search).float(), band)
         search.statistics["concentration"] = crowding.mean(dim=1)
         return crowding

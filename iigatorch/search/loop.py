@@ -1,7 +1,9 @@
-"""The generation loop. Unless it skips copies, it reads no value on the host, so a GPU is never made to wait."""
+"""The generation loop. Unless it skips copies or may stop early, it never makes the host wait for a GPU."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -14,6 +16,7 @@ from iigatorch.search import operators
 from iigatorch.search.base import Algorithm, Population, Scores, Search
 from iigatorch.search.fused import Advance
 from iigatorch.search.registry import ALGORITHMS, is_registered
+from iigatorch.search.stopping import Stop, Stopping, may_stop
 
 Loss = Callable[[Population], Scores]
 _BY_CANDIDATE = {"population", "loss", "velocity", "own_best", "own_loss"}
@@ -24,13 +27,21 @@ class SearchResult:
     best: Float[Tensor, "runs dim"]
     loss: Float[Tensor, " runs"]
     evaluations: int
-    """Loss evaluations per run, the first population included."""
+    """Loss evaluations of the longest run, the first population included."""
     spent: Int[Tensor, " steps"]
     """Evaluations up to and including each generation; generation zero is the first population."""
     statistics: Tensors
     """Curves of shape [runs, steps] by name. NaN where a generation has no value."""
     scored: Int[Tensor, " runs"]
     """The candidates that were really scored: the evaluations, without copies that took their parent's loss."""
+    stop: Int[Tensor, " runs"] | None = None
+    generations: Int[Tensor, " runs"] | None = None
+    """Those that each run did after its first population."""
+
+    @property
+    def stop_reasons(self) -> list[str]:
+        """For each run: budget, target, patience or seconds."""
+        return [Stop(code).name.lower() for code in ([0] * len(self.loss) if self.stop is None else self.stop.tolist())]
 
     @property
     def history(self) -> Float[Tensor, "runs steps"]:
@@ -56,15 +67,23 @@ def run_search(
     spent = algorithm.schedule(candidates.shape[1])
     search.generations = len(spent) - 1
     curves: Tensors = {}
+    # How many candidates a user's class asks for shows only as it goes.
+    is_own = not is_registered(algorithm)
+    has_budget = algorithm.evaluations is not None or type(algorithm).schedule is not Algorithm.schedule
+    budget = spent[-1] if has_budget else sys.maxsize
 
     def snapshot() -> Tensors:
         position = {"generation": torch.tensor(search.generation, device="cpu"), "random": search.random.get_state()}
+        position |= {"spent": torch.tensor(spent, device="cpu")} if is_own else {}
         return position | prefixed("state.", search.state) | prefixed(CURVE, curves)
 
-    def score_and_tell(candidates: Tensor, allowed: int) -> None:
+    def score_and_tell(candidates: Any) -> None:
         scored: Tensor | int
-        if search.is_box_binding and not is_registered(algorithm):
-            candidates = candidates.nan_to_num(0.0).clamp(search.lower, search.upper)
+        before = spent[search.generation - 1] if search.generation else 0
+        if is_own:
+            candidates = _checked_candidates(candidates, search)
+            spent[search.generation] = min(before + candidates.shape[1], budget)
+        allowed = spent[search.generation] - before
         if search.parents is None:
             losses = scores_of(loss, candidates, allowed)
             new, scored = losses, min(allowed, candidates.shape[1])
@@ -73,8 +92,10 @@ def run_search(
         search.state["scored"] += scored
         _keep_best(search.state, candidates, new)
         # Float32 could make unlike losses equal. An outside class gets it all the same: it may mix them with genes.
-        algorithm.tell(search, candidates, losses if is_registered(algorithm) else losses.float())
+        algorithm.tell(search, candidates, losses.to(candidates.dtype) if is_own else losses)
         _record(search, curves, monitor.wants_statistics)
+        if stopping:
+            stopping.update(curves, search.best[:, None], search.state["scored"][:, None])
         monitor.advance(search.generation, snapshot)
 
     saved = monitor.begin("search", search.generations)
@@ -86,22 +107,54 @@ def run_search(
         search.random.set_state(saved["random"])
         search.state, curves = moved((section("state.", saved), section(CURVE, saved)), candidates.device)
         search.state.setdefault("scored", scored + spent[search.generation])
-    else:
+        spent = saved["spent"].tolist() if "spent" in saved else spent
+    stopping = Stopping(algorithm, search) if may_stop(algorithm) else None
+    if not saved:
         search.state["scored"] = scored
-        score_and_tell(candidates, spent[0])
+        score_and_tell(candidates)
         _trim_first_population(algorithm, search.state)
-    while search.generation < search.generations:
+    while search.generation < search.generations and spent[search.generation] < budget:
+        if stopping and stopping.is_over():
+            break
         if advance:
             first = search.generation + 1
             for name, values in advance(search, spent, monitor.wants_statistics).items():
                 _curve(curves, name, values, search)[:, first : search.generation + 1] = values
+            if stopping and search.trail:
+                stopping.update(curves, *search.trail)
             monitor.advance(search.generation, snapshot)
         else:
             search.generation += 1
-            score_and_tell(algorithm.ask(search), spent[search.generation] - spent[search.generation - 1])
+            score_and_tell(algorithm.ask(search))
+    if stopping:
+        search.generation = int(search.state["final.generation"].max())
     monitor.end(snapshot)
+    return _result(search, spent[: search.generation + 1], curves)
+
+
+def _result(search: Search, spent: list[int], curves: Tensors) -> SearchResult:
+    final = search.state | section("final.", search.state)
+    curves = {name: curve[:, : len(spent)] for name, curve in curves.items()}
+    generations = final.get("generation", torch.full_like(final["scored"], search.generation))
+    # A stopped run keeps its best loss.
+    steps = torch.arange(len(spent), device=generations.device).minimum(generations[:, None])
+    history = curves["best_loss"] = curves["best_loss"].gather(1, steps)
+    stop = final.get("stop", torch.zeros_like(generations))
     evaluations = torch.tensor(spent, device="cpu")
-    return SearchResult(search.best, search.state["best_loss"], spent[-1], evaluations, curves, search.state["scored"])
+    return SearchResult(
+        final["best"], history[:, -1], spent[-1], evaluations, curves, final["scored"], stop, generations
+    )
+
+
+def _checked_candidates(candidates: Any, search: Search) -> Population:
+    """Those of a class from outside the package."""
+    shape = list(candidates.shape) if isinstance(candidates, Tensor) else None
+    if shape is None or len(shape) != 3 or shape[::2] != [search.runs, search.dim] or not shape[1]:
+        raise InputError(
+            f"ask must return a tensor of shape [runs, candidates, dim] = [{search.runs}, at least 1, {search.dim}], "
+            f"not {shape or type(candidates).__name__}."
+        )
+    return candidates.nan_to_num(0.0).clamp(search.lower, search.upper) if search.is_box_binding else candidates
 
 
 def scores_of(loss: Loss, candidates: Tensor, allowed: int) -> Scores:

@@ -34,10 +34,14 @@ def minimize(
     population: int | None = None,
     generations: int | None = None,
     evaluations: int | None = None,
+    target: float | None = None,
+    patience: int | None = None,
+    seconds: float | None = None,
     runs: int = 1,
     seed: int = 0,
     start: Any = None,
     skip_copies: bool = False,
+    dtype: torch.dtype = torch.float32,
     device: Device = "auto",
 ) -> SearchResult:
     """Minimises `loss`, a function from [runs, population, dim] to [runs, population], in `runs` searches at once.
@@ -48,20 +52,33 @@ def minimize(
             Each returns [runs, population] or [runs, population, count].
         integers: The genes that are whole numbers, counted from 0.
         population, generations, evaluations: Override those of the optimizer.
+        target, patience, seconds: A run stops at this loss, after so many generations without a better one, or once
+            the search has taken so long.
+        dtype: Of the candidates, torch.float32 or torch.float64.
         start: Points that join the first population: [dim], [runs, dim] or [runs, points, dim].
         skip_copies: A genetic search gives the loss only the children that differ from their parents. The loss must
             then have no noise, and take any number of candidates.
     """
     dim, runs = checked("dim", dim, int, at_least=1), checked("runs", runs, int, at_least=1)
-    algorithm = resized(optimizer, population=population, generations=generations, evaluations=evaluations)
+    algorithm = resized(
+        optimizer,
+        population=population,
+        generations=generations,
+        evaluations=evaluations,
+        target=target,
+        patience=patience,
+        seconds=seconds,
+    )
     where = device_for_a_loss(device)
-    require_memory(search_bytes(runs, algorithm.population, algorithm.generations, dim), where, runs)
-    box = as_box(bounds, dim)
+    box = as_box(bounds, dim, dtype)
+    require_memory(
+        search_bytes(runs, algorithm.population, algorithm.generations, dim * dtype.itemsize // 4), where, runs
+    )
     region, own = Region.of(box, constraints, equalities, integers, where), guarded(loss)
     search = Search(
         *region.genes,
         runs,
-        RandomSource(seed, where),
+        RandomSource(seed, where, dtype=dtype),
         skips_copies=checked("skip_copies", skip_copies, bool),
         units=region.genes.half_widths,
         start=None if start is None else as_start(start, box, runs).to(where),
@@ -80,7 +97,7 @@ def minimize(
 
 
 def _within(region: Region, algorithm: Algorithm, loss: Loss, search: Search) -> SearchResult:
-    ranking = Ranking(lambda points: scores_of(loss, points, points.shape[1]), region, search.runs)
+    ranking = Ranking(lambda points: scores_of(loss, points, points.shape[1]), region, search)
     found = run_search(algorithm, ranking, search, Monitor())
     history = found.history.masked_fill(found.history >= INFEASIBLE, torch.inf)
     statistics = found.statistics | {"best_loss": history}

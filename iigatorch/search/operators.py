@@ -51,7 +51,7 @@ def roulette(weights: Scores, count: int, random: RandomSource) -> Int[Tensor, "
         # A GPU adds in no fixed order, which only integers forgive.
         edges = (shares * 2.0**40).ceil().long().cumsum(dim=1).to(shares.dtype)
     # Pointers lie in (0, total], so each lands on a rising edge.
-    return torch.searchsorted(edges, (1 - random.uniform(len(weights), count)) * edges[:, -1:])
+    return torch.searchsorted(edges, (1 - random.uniform(len(weights), count).to(edges.dtype)) * edges[:, -1:])
 
 
 def crossover(

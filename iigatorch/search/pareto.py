@@ -69,6 +69,7 @@ def pareto(
     evaluations: int = 10_000,
     runs: int = 1,
     seed: int = 0,
+    dtype: torch.dtype = torch.float32,
     device: Device = "auto",
 ) -> Front:
     """Minimises `losses`, from [runs, population, dim] to [runs, population, objectives], in `runs` searches.
@@ -80,7 +81,8 @@ def pareto(
     evaluations = checked("evaluations", evaluations, int, at_least=size)
     where = device_for_a_loss(device)
     require_memory(40 * runs * size * (size + 2 * dim), where, runs)
-    region, random = Region.of(as_box(bounds, dim), constraints, equalities, integers, where), RandomSource(seed, where)
+    region = Region.of(as_box(bounds, dim, dtype), constraints, equalities, integers, where)
+    random = RandomSource(seed, where, dtype=dtype)
     box, objectives = region.genes, guarded(losses)
 
     def scored(genes: Population) -> _Antibodies:
@@ -180,7 +182,7 @@ def _varied(
     mates = operators.take(genes, (random.uniform(runs, count) * size).long())
     places = (random.uniform(runs, 2, count, dim, coarse=True) * _QUANTILES).long()
     towards, step = _steps(dim, genes.device)
-    moved = torch.lerp(clones, mates, towards.take(places[:, 0]))
+    moved = torch.lerp(clones, mates, towards.take(places[:, 0]).to(genes.dtype))
     return moved.addcmul_(step.take(places[:, 1]), box.upper - box.lower).clamp(*box)
 
 

@@ -301,22 +301,29 @@ def _merged(fit: Fit, retry: Fit, again: Tensor) -> Fit:
     """`fit`, with each of the runs `again` replaced by its retry where that validates better."""
     better = retry.state["validation_loss"] < fit.state["validation_loss"][again].nan_to_num(torch.inf)
 
-    def merge(old: Tensor, new: Tensor) -> Tensor:
+    def merge(old: Any, new: Any) -> Any:
         return old.index_copy(0, again[better], new[better])
 
     def merge_all(old: Tensors, new: Tensors) -> Tensors:
-        return {name: merge(old[name], new[name]) for name in old}
+        return {name: merge(old[name], new[name]) for name in old if name in new}
 
     first, second = fit.search, retry.search
-    statistics = merge_all(first.statistics, second.statistics)
+    longer = max(first, second, key=lambda own: len(own.spent))
     search = SearchResult(
         merge(first.best, second.best),
         merge(first.loss, second.loss),
-        first.evaluations,
-        first.spent,
-        statistics,
+        longer.evaluations,
+        longer.spent,
+        merge_all(*(_lengthened(own.statistics, len(longer.spent)) for own in (first, second))),
         first.scored.index_add(0, again, second.scored),
+        merge(first.stop, second.stop),
+        merge(first.generations, second.generations),
     )
     attempts = fit.attempts.index_add(0, again, retry.attempts)
     state = merge_all(fit.state, retry.state) | {"attempts": attempts}
     return replace(fit, search=search, curves=merge_all(fit.curves, retry.curves), state=state)
+
+
+def _lengthened(curves: Tensors, steps: int) -> Tensors:
+    """Of a search that stopped early, with each run's last values held."""
+    return {name: torch.cat([own, own[:, -1:].expand(-1, steps - own.shape[1])], dim=1) for name, own in curves.items()}

@@ -43,6 +43,9 @@ def train(
     population: int | None = None,
     generations: int | None = None,
     evaluations: int | None = None,
+    target: float | None = None,
+    patience: int | None = None,
+    seconds: float | None = None,
     activation: Activation = MLPSettings.activation,
     steepness: float = MLPSettings.steepness,
     module: nn.Module | None = None,
@@ -63,7 +66,7 @@ def train(
             may have any shape, and may hold whole numbers.
         y: Scaled targets or labels with the same leading axes, and optionally an axis of outputs.
         hidden: Hidden units, a list of layer widths, or "auto".
-        population, generations, evaluations: Override those of the optimizer.
+        population, generations, evaluations, target, patience, seconds: Override those of the optimizer.
         module: Train the parameters of this module in place of an MLP. The module itself is not changed.
         loss: A name, or a function of the predicted and the actual values. None is mse, or cross_entropy for labels.
         search_batch: The search scores each generation on so many random rows, in place of all.
@@ -76,7 +79,15 @@ def train(
     home = X.device if isinstance(X, Tensor) else torch.device("cpu")
     where = choose_device(home if is_auto and (home.type == "cuda" or callable(loss)) else device)
     recipe = Recipe(
-        resized(optimizer, population=population, generations=generations, evaluations=evaluations),
+        resized(
+            optimizer,
+            population=population,
+            generations=generations,
+            evaluations=evaluations,
+            target=target,
+            patience=patience,
+            seconds=seconds,
+        ),
         named("finetune", finetune, FINE_TUNERS, FineTuner),  # type: ignore[type-abstract]
         checked("pruning", pruning, Pruning | None),
         checked("restarts", restarts, Restarts | None),

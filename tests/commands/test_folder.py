@@ -51,7 +51,7 @@ def test_overwriting_leaves_no_stale_result_and_all_the_users_files(is_listed):
 def test_a_smaller_sweep_leaves_no_stale_job():
     cli("train", "-m", *QUICK, "optimizer.mutation_prob=7,0.1,0.2", "output_dir=out")
     assert cli("train", "-m", *QUICK, "optimizer.mutation_prob=0.1,7", "output_dir=out", "overwrite=true").status == 1
-    assert sorted(os.listdir("out")) == ["0", "1", "multirun.yaml", "sweep.csv"]
+    assert sorted(os.listdir("out")) == ["0", "1", "multirun.yaml", "sweep.csv", "sweep_summary.csv"]
     assert (os.listdir("out/1"), Path("out/0/error.txt").exists()) == (["error.txt"], False)
 
 

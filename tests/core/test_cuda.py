@@ -79,6 +79,14 @@ def test_training_stays_on_the_gpu_and_sums_in_a_fixed_order(gpu, words):
     assert not gpu.unordered
 
 
+def test_a_search_that_may_stop_seldom_waits_for_the_gpu(gpu):
+    with mock.patch("iigatorch.search.stopping.bool", create=True, side_effect=bool) as looks:
+        found = minimize(
+            lambda x: x.square().sum(-1), 2, population=6, generations=60, target=-1, patience=99, device="cuda"
+        )
+    assert (found.stop_reasons, looks.call_count) == (["budget"], 6)
+
+
 def test_a_sweep_runs_on_the_gpu(gpu):
     assert cli("train", "-m", *QUICK, "seed=1,2", "device=cuda").status == 0
     assert gpu.calls > 1000

@@ -84,6 +84,15 @@ def test_any_block_of_threads_does(algorithm, device, rows):
 
 @each([IIGA(), PSO()])
 @pytest.mark.parametrize("rows", [FEW_ROWS, MANY_ROWS])
+@pytest.mark.cards("three warps")
+def test_a_run_that_stops_within_a_block_keeps_what_it_had_then(algorithm, device, rows):
+    sizes = {"rows": rows, "runs": 4, "population": 7, "generations": 9, "patience": 1}
+    assert searched(algorithm, device, **sizes).generations.min() < 8
+    assert disagreeing_runs(algorithm, device, **sizes) == 0
+
+
+@each([IIGA(), PSO()])
+@pytest.mark.parametrize("rows", [FEW_ROWS, MANY_ROWS])
 @pytest.mark.cards
 def test_the_largest_population_does_and_so_do_more_runs_than_multiprocessors(algorithm, device, rows):
     found = searched(algorithm, device, rows, population=genetic._LARGEST_POPULATION, generations=3)

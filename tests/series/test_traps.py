@@ -41,7 +41,7 @@ def test_an_open_quote_before_a_quoted_amount_is_named():
     rows = [f'2022-01-{day:02},Tea,"1 714,40 руб."' for day in range(1, 30)]
     rows[9] = rows[9].replace("Tea", '"Best TV')
     Path("t.csv").write_text("\n".join(["day,product,amount", *rows]), encoding="utf-8")
-    assert cli("forecast", "t.csv", "data.target=amount").fails_with("row 11", "quotation marks")
+    assert cli("forecast", "t.csv", "data.target=amount").fails_with("row 11", "a quote is never closed")
 
 
 @pytest.mark.parametrize("delimiter", "\t;|,")

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from jaxtyping import Float
 
+from iigatorch.commands.compare.methods import Method, with_baselines
 from iigatorch.commands.compare.report import COMPARISON_FILES, Comparison, compare_outcome
 from iigatorch.commands.dataset import Dataset, is_small_experiment, split
 from iigatorch.commands.folder import RunFolder
@@ -17,17 +18,16 @@ from iigatorch.commands.job import Outcome
 from iigatorch.commands.preparing import Prepared
 from iigatorch.commands.recipe_job import RecipeJob
 from iigatorch.core.devices import choose_device
-from iigatorch.core.errors import InputError, quoted
+from iigatorch.core.errors import InputError
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.randomness import RandomSource
-from iigatorch.core.settings import Settings, setting
+from iigatorch.core.settings import setting
 from iigatorch.evaluation import baselines
 from iigatorch.evaluation.metrics import HEADLINE_METRICS
-from iigatorch.finetune import Pruning
-from iigatorch.finetune.base import FineTuner
 from iigatorch.networks.base import Network
 from iigatorch.reporting.dashboard import open_dashboard
-from iigatorch.search import GA, Algorithm, NoSearch, RandomSearch, Search
+from iigatorch.search import GA, NoSearch, RandomSearch, Search
+from iigatorch.search.stopping import may_stop
 from iigatorch.tabular.stack_design import RegressorSettings
 from iigatorch.training.fit import Fit
 from iigatorch.training.recipe import Recipe
@@ -38,14 +38,6 @@ _PILOTS, _BUDGET_TOLERANCE = 4, 0.005
 # A search that hardly changes a child would never reach the budget.
 _LONGEST_STRETCH = 100
 _FOLDS_OF_A_SMALL_TABLE = 5
-
-
-@dataclass(frozen=True, kw_only=True)
-class Method(Settings):
-    name: str
-    optimizer: Algorithm
-    finetune: FineTuner
-    pruning: Pruning | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +77,8 @@ class CompareJob(RecipeJob):
             raise InputError("Set either folds or splits.")
         if not self.folds and self.splits == 1 and is_small_experiment(table, self.data):
             return replace(self, folds=_FOLDS_OF_A_SMALL_TABLE).compare(progress)
+        configured = Method(name="", optimizer=self.optimizer, finetune=self.finetune, pruning=self.pruning)
+        methods = with_baselines(self.methods, configured)
         budget, records, first = self._budget(), [], None
         for index in range(self.folds or self.splits):
             prepared = self.prepare(split(table, self.data, index, self.folds), is_a_fold=bool(self.folds))
@@ -94,7 +88,7 @@ class CompareJob(RecipeJob):
             neutral = replace(self.recipe, optimizer=NoSearch())
             network, _ = prepared.network(self.model, neutral, RandomSource(self.seed, device), progress)
             fits = {}
-            for method in self._with_baselines():
+            for method in methods:
                 optimizer = replace(method.optimizer, evaluations=budget)
                 recipe = replace(self.recipe, optimizer=optimizer, finetune=method.finetune, pruning=method.pruning)
                 if self.budget == "scored":
@@ -112,7 +106,12 @@ class CompareJob(RecipeJob):
             first = first or (fits, prepared)
         assert first is not None
         return Comparison(
-            pd.concat(records, ignore_index=True), *first, budget, self.budget == "scored", self.folds or self.splits
+            pd.concat(records, ignore_index=True),
+            *first,
+            budget,
+            self.budget == "scored",
+            self.folds or self.splits,
+            methods,
         )
 
     def _budget(self) -> int:
@@ -130,7 +129,7 @@ class CompareJob(RecipeJob):
         Its schedules must know the last generation in advance, so pilot searches find the share that it scores.
         """
         problem, validation = prepared.objective(network, device)
-        for _pilot in range(_PILOTS if isinstance(recipe.optimizer, GA) else 0):
+        for _pilot in range(_PILOTS if isinstance(recipe.optimizer, GA) and not may_stop(recipe.optimizer) else 0):
             recipe.check(problem, self.runs, validation)
             found, _ = recipe.search(problem, self.runs, RandomSource(self.seed, device), Monitor())
             if abs((scored := float(found.scored.double().mean())) - budget) <= _BUDGET_TOLERANCE * budget:
@@ -138,19 +137,6 @@ class CompareJob(RecipeJob):
             evaluations = min(round(found.evaluations * budget / scored), _LONGEST_STRETCH * budget)
             recipe = replace(recipe, optimizer=replace(recipe.optimizer, evaluations=evaluations))
         return recipe
-
-    def _with_baselines(self) -> list[Method]:
-        methods = list(self.methods)
-        for name, kind in (("random", RandomSearch), ("none", NoSearch)):
-            if not any(type(method.optimizer) is kind and method.finetune == self.finetune for method in methods):
-                optimizer = kind(population=self.optimizer.population)
-                methods.append(Method(name=name, optimizer=optimizer, finetune=self.finetune, pruning=self.pruning))
-        names = [method.name for method in methods] + ["linear", "last value", "GM(1,1)", "logistic", "commonest"]
-        if repeated := sorted({name for name in names if names.count(name) > 1}):
-            raise InputError(
-                f"methods has {quoted(repeated)} twice, or as the name of a baseline. Give each its own name."
-            )
-        return methods
 
 
 def _warm_up(recipe: Recipe, prepared: Prepared, network: Network, device: torch.device) -> None:
@@ -170,11 +156,12 @@ def _network_runs(prepared: Prepared, fit: Fit, goal: float) -> dict[str, Any]:
     data = prepared.data
     predicted = prepared.model(fit, {}).outputs(data.frame)
     reached = (fit.curves["loss"] <= goal).cpu().numpy()
+    generations = -1 if fit.search.generations is None else fit.search.generations.cpu().numpy()
     return data.errors(data.test, predicted) | {
         "search_loss": fit.search.loss.cpu().numpy(),
         "train_loss": fit.loss.cpu().numpy(),
         "epochs_to_goal": np.where(reached.any(axis=1), reached.argmax(axis=1), np.nan),
-        "evaluations": fit.evaluations * fit.attempts.cpu().numpy(),
+        "evaluations": fit.search.spent.numpy()[generations] * fit.attempts.cpu().numpy(),
         "scored": fit.scored.cpu().numpy(),
     }
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from iigatorch.commands.glossary import title_of
+from iigatorch.commands.compare.methods import Method
+from iigatorch.commands.glossary import HALVED, title_of
 from iigatorch.commands.job import Outcome
 from iigatorch.commands.preparing import Prepared
 from iigatorch.commands.recipe_job import RecipeJob
@@ -19,6 +20,7 @@ from iigatorch.reporting.exports import to_csv, to_latex, to_markdown
 from iigatorch.reporting.figures import figure_files, single, to_png
 from iigatorch.reporting.report import Report, Section
 from iigatorch.reporting.training_charts import box_chart, curves_chart, draw_boxes, draw_search, draw_tuning
+from iigatorch.search.stopping import may_stop
 from iigatorch.training.fit import Fit
 
 COMPARISON_FILES = (
@@ -58,12 +60,15 @@ class Comparison:
     budget: int
     counts_scored: bool
     splits: int
+    methods: list[Method]
 
 
 def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
     runs, data = comparison.runs, comparison.prepared.data
     reference = runs["method"].iloc[0]
+    by_name = {method.name: method for method in comparison.methods}
     summary = summarise(runs)
+    summary["finetune"] = [by_name[name].finetune_name if name in by_name else "none" for name in summary.index]
     measures = _OF_CLASSES if data.table.classes else _OF_AMOUNTS
     tests = {
         quantity: pairwise_tests(_comparable(runs, quantity), reference)
@@ -83,6 +88,7 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
     budget = comparison.budget
     devices = sorted({device for fit in comparison.fits.values() for device in fit.devices.values()})
     spent = f"scored about {budget:,} candidates" if comparison.counts_scored else f"had {budget:,} loss evaluations"
+    spent += " at most" * any(may_stop(method.optimizer) for method in comparison.methods)
     about_effort = (
         f"Each search {spent} per run, its first population included. A child that copies its parent is an evaluation, "
         "but is not scored. Here p tests the search loss. Epochs are those of the runs that reached the goal. "
@@ -90,14 +96,13 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
     )
     findings = [
         Section("Accuracy on the test rows", [about_tests], [accuracy]),
-        Section("Training", [about_effort], [effort]),
+        Section("Training", [about_effort, *[HALVED] * (comparison.prepared.criterion == MSE)], [effort]),
     ]
     if comparison.prepared.criterion == MSE:
         scale = comparison.prepared.target_scaling.spread[0]
-        job.warn_of_overfitting(
-            {name: (np.sqrt(row["train_loss_mean"]) * scale, row["rmse_mean"]) for name, row in summary.iterrows()},
-            summary["rmse_mean"]["linear"],
-        )
+        seen = np.sqrt(summary["train_loss_mean"]) * scale
+        errors = {name: (seen[name], summary["rmse_mean"][name], own.finetune) for name, own in by_name.items()}
+        job.warn_of_overfitting(errors, summary["rmse_mean"]["linear"])
     if caveats := job.caveats(data):
         findings.append(Section("Keep in mind", caveats))
     if inclusion := comparison.prepared.inclusion:
@@ -107,7 +112,7 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
     findings.append(Section("Further errors, and the drivers", [drivers], others, in_terminal=False))
     report = Report(
         f"Comparison of methods for {data.table.targets[0]}, from {data.table.name}",
-        _answer(summary, tests[measures.tested], reference, measures),
+        _answer(summary, tests[measures.tested], by_name, measures),
         boxes,
         findings,
         [Section("Convergence", ["The median and the middle half of the runs."], figures=[curves], in_terminal=False)],
@@ -179,12 +184,24 @@ def _tables(summary: pd.DataFrame, tests: dict[str, pd.DataFrame], measures: Mea
         "Seconds": summary["seconds"].map("{:.2f}".format),
     }
     tables = [pd.DataFrame(accuracy), pd.DataFrame(effort)[summary["seconds"].notna()], *map(pd.DataFrame, others)]
-    return [table.rename_axis("Method").reset_index() for table in tables]
+    # A name such as ga+gd says it already, and a simple method has no fine-tuner.
+    titles = {
+        name: f"{name}+{tuner}"
+        for name, tuner in summary["finetune"][summary["seconds"].notna()].items()
+        if not name.endswith(f"+{tuner}")
+    }
+    return [table.rename(index=titles).rename_axis("Method").reset_index() for table in tables]
 
 
-def _answer(summary: pd.DataFrame, tests: pd.DataFrame, reference: str, measures: Measures) -> str:
+def _answer(summary: pd.DataFrame, tests: pd.DataFrame, methods: dict[str, Method], measures: Measures) -> str:
+    """A network method is called by its search alone only if nothing else sets it apart from the first."""
+    first = next(iter(methods.values()))
+    unlike = [name for name, method in methods.items() if not method.differs_only_in_search(first)]
+
     def spoken(name: str) -> str:
-        return _SPOKEN.get(name, name)
+        if name not in unlike:
+            return _SPOKEN.get(name, name)
+        return name if "+" in name else f"{name}+{methods[name].finetune_name}"
 
     means = summary[f"{measures.tested}_mean"]
     best = means.idxmin()
@@ -195,7 +212,8 @@ def _answer(summary: pd.DataFrame, tests: pd.DataFrame, reference: str, measures
     verdict = (
         f"is significantly {', and '.join(verdicts)}" if verdicts else "differs significantly from no other method"
     )
-    lowest = number(means[best])
-    return (
-        f"The lowest mean test {measures.spoken}, {lowest}, comes from {spoken(best)}; {spoken(reference)} {verdict}."
-    )
+    answer = f"The lowest mean test {measures.spoken}, {number(means[best])}, comes from {spoken(best)}; "
+    answer += f"{spoken(first.name)} {verdict}."
+    if named := [spoken(name) for name in unlike if name in (best, *clear["second"])]:
+        answer += f" The fine-tuning differs too for {listing(named)}, so the search may not be the cause."
+    return answer

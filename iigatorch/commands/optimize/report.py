@@ -92,7 +92,7 @@ def _readable(optimum: Optimum, table: pd.DataFrame) -> pd.DataFrame:
     columns = {name: table[name].map(shown).tolist() for name in model.encoding.names}
     return pd.DataFrame(
         columns | {name: list(map(_with_margin, table[name], table[f"{name}_std"])) for name in model.targets}
-    )
+    ).drop_duplicates(list(columns))
 
 
 def _with_margin(mean: float, deviation: float) -> str:

@@ -84,7 +84,7 @@ def _report(
         if held_out.rows.any()
     ]
     for name, found in by_target.items():
-        errors = (found["train"]["rmse"], found["test"]["rmse"])
+        errors = (found["train"]["rmse"], found["test"]["rmse"], job.finetune)
         job.warn_of_overfitting({f"the model of {name}": errors}, found["linear"]["rmse"])
     if caveats := job.caveats(data):
         findings.append(Section("Keep in mind", caveats))

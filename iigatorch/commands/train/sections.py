@@ -62,7 +62,6 @@ def training_figures(trained: TrainingResult) -> dict[str, Any]:
 
 
 def _training_notes(job: RecipeJob, metrics: dict[str, Any]) -> list[str]:
-    stops = listing(f"{reason} ({count})" for reason, count in metrics["stop_reasons"].items())
     gamma = metrics.get("gamma", {}).get("mean", np.nan)
     shapes = listing("-".join(map(str, shape)) for shape in metrics.get("topologies", [metrics["topology"]]))
     notes = [
@@ -72,12 +71,14 @@ def _training_notes(job: RecipeJob, metrics: dict[str, Any]) -> list[str]:
         f"{metrics['scored']:,.0f} of them scored, by the "
         f"{_KERNELS[metrics['kernel']]} kernel on {metrics['devices']['search']}.",
     ]
+    if set(metrics["search_stop_reasons"]) != {"budget"}:
+        notes[-1] += f" Stopped by: {_counted(metrics['search_stop_reasons'])}."
     if job.finetune.epoch_limit:
         effective = "" if np.isnan(gamma) else f", γ = {gamma:.1f}"
         notes.append(
             f"{type(job.finetune).__name__}: "
             f"{metrics['epochs']['mean']:.0f} epochs on average{effective}, on {metrics['device']}. "
-            f"Stopped by: {stops}."
+            f"Stopped by: {_counted(metrics['stop_reasons'])}."
         )
     if dropped := [name for name in metrics["grey_degrees"] if name not in metrics["drivers"]]:
         notes.insert(1, f"Grey relational analysis left out {listing(dropped)}.")
@@ -88,3 +89,7 @@ def _training_notes(job: RecipeJob, metrics: dict[str, Any]) -> list[str]:
     if job.restarts:
         notes.append(f"A run took {metrics['attempts']['mean']:.1f} attempts on average.")
     return notes
+
+
+def _counted(reasons: dict[str, int]) -> str:
+    return listing(f"{reason} ({count})" for reason, count in reasons.items())

@@ -1,7 +1,7 @@
 """Training each kind of model that `iigatorch train` offers, with one form of result."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from iigatorch.commands.preparing import Prepared
 from iigatorch.commands.recipe_job import RecipeJob
 from iigatorch.core.devices import choose_device
 from iigatorch.core.errors import InputError
-from iigatorch.core.monitor import Monitor, Monitors
+from iigatorch.core.monitor import Monitor, Monitors, Tensors
 from iigatorch.core.randomness import RandomSource
 from iigatorch.evaluation.metrics import spread
 from iigatorch.finetune import FINE_TUNERS
@@ -36,6 +36,8 @@ class TrainingResult:
     curves: dict[str, TrainingCurves]
     metrics: dict[str, Any]
     inclusion: Inclusion | None
+    losses: dict[str, Float[np.ndarray, " runs"]] = field(default_factory=dict)
+    """Each independent run's, by the stage or the rows. An ensemble has no such runs."""
 
     @property
     def typical_run(self) -> int | None:
@@ -62,9 +64,10 @@ def train_networks(
         inputs, *units = fit.topology
         joined = [inputs, *(len(model.targets) * count for count in units)]
         metrics |= {"topology": joined, "topologies": [list(fit.topology)] * len(model.targets)}
-    return TrainingResult(
-        model, model, model.outputs(prepared.data.frame), {"": fit.training_curves}, metrics, prepared.inclusion
-    )
+    # With a network for each target, a run is one of each.
+    losses = {name: own.view(-1, job.runs).double().mean(dim=0).cpu().numpy() for name, own in _losses(fit).items()}
+    outputs = model.outputs(prepared.data.frame)
+    return TrainingResult(model, model, outputs, {"": fit.training_curves}, metrics, prepared.inclusion, losses)
 
 
 def train_regressor(
@@ -108,8 +111,12 @@ def train_regressor(
     return TrainingResult(model, model.state_, outputs, curves, metrics, inclusion)
 
 
-def _training_metrics(fit: Fit) -> dict[str, Any]:
+def _losses(fit: Fit) -> Tensors:
     losses = {"search": fit.search.loss, "train": fit.loss, "validation": fit.validation_loss}
+    return {name: loss for name, loss in losses.items() if loss is not None}
+
+
+def _training_metrics(fit: Fit) -> dict[str, Any]:
     per_run = {"epochs": fit.epochs, "gamma": fit.gamma, "hidden_units": fit.hidden_units, "attempts": fit.attempts}
     return {
         "topology": list(fit.topology),
@@ -119,7 +126,8 @@ def _training_metrics(fit: Fit) -> dict[str, Any]:
         "devices": fit.devices,
         "evaluations": fit.evaluations,
         "scored": float((fit.scored / fit.attempts).mean()),
-        "loss": {name: float(loss.mean()) for name, loss in losses.items() if loss is not None},
+        "loss": {name: float(loss.mean()) for name, loss in _losses(fit).items()},
+        "search_stop_reasons": dict(Counter(fit.search.stop_reasons).most_common()),
         "stop_reasons": dict(Counter(fit.stop_reasons).most_common()),
         **{name: spread(values.double().cpu().numpy()) for name, values in per_run.items() if values is not None},
     }

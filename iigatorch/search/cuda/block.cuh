@@ -18,6 +18,8 @@ struct Block {
     float* best_loss;    // [runs]
     long long* scored;   // [runs]
     float* statistics;   // [runs, steps, STATISTICS]
+    float* best_trail;   // [runs, steps, WEIGHTS], `best` after each step
+    long long* scored_trail;  // [runs, steps], and `scored`
     float* centre;       // [runs, WEIGHTS], room for the population's mean
     float* reach;        // [runs, POPULATION], room for each candidate's distance from it
     int steps;           // The generations in this block
@@ -121,10 +123,14 @@ __device__ inline void keep_best(const Block& block, const float* candidates, co
         }
     }
     __syncwarp();
-    if (winner >= 0) {
-        EACH_LANE(gene, WEIGHTS) own(block.best, WEIGHTS)[gene] = candidates[winner * WEIGHTS + gene];
+    float* best = own(block.best, WEIGHTS);
+    float* trail = own(block.best_trail, (long long)block.steps * WEIGHTS) + (long long)step * WEIGHTS;
+    EACH_LANE(gene, WEIGHTS) {
+        if (winner >= 0) best[gene] = candidates[winner * WEIGHTS + gene];
+        trail[gene] = best[gene];
     }
     if (lane() == 0) {
+        own(block.scored_trail, block.steps)[step] = block.scored[blockIdx.x];
         block.best_loss[blockIdx.x] = lowest;
         statistics_of(block, step)[BEST_LOSS] = lowest;
         statistics_of(block, step)[BEST_FITNESS] = 1 / (TINY + lowest);

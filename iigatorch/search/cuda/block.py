@@ -64,6 +64,7 @@ class Generations(NamedTuple):
         steps = min(max(1, most), search.generations - finished)
         search.generation += steps
         state = {name: in_place(search, name) for name in _STATE}
+        search.trail = state["best"].new_empty(runs, steps, search.dim), state["scored"].new_empty(runs, steps)
         return _Block(
             loss.card.device,
             draws=search.random.uniform(runs, steps, draws).contiguous(),
@@ -71,6 +72,8 @@ class Generations(NamedTuple):
             upper=search.upper,
             **state,
             statistics=state["loss"].new_empty(runs, steps, len(STATISTICS)),
+            best_trail=search.trail[0],
+            scored_trail=search.trail[1],
             centre=state["best"].new_empty(runs, search.dim),
             reach=state["loss"].new_empty(runs, population),
             steps=steps,

@@ -32,6 +32,8 @@ class Block(NamedTuple):
     best_loss: Float[np.ndarray, " runs"]
     scored: Int[np.ndarray, " runs"]
     statistics: Float[np.ndarray, "runs generations statistics"]
+    best_trail: Float[np.ndarray, "runs generations dim"]
+    scored_trail: Int[np.ndarray, "runs generations"]
     in_detail: bool
     centre: Float[np.ndarray, "runs dim"]
     reach: Float[np.ndarray, "runs population"]
@@ -54,9 +56,11 @@ class Block(NamedTuple):
         )
         population, losses, best, best_loss, scored = (in_place(search, name) for name in _STATE)
         statistics = np.empty((runs, count, len(STATISTICS)), dtype=np.float32)
+        trail = np.empty((runs, count, search.dim), dtype=np.float32), np.empty((runs, count), dtype=np.int64)
+        search.trail = torch.from_numpy(trail[0]), torch.from_numpy(trail[1])
         return cls(
             floats, bits, distinct, progress, allowed, search.lower.numpy(), search.upper.numpy(), population, losses,
-            best, best_loss, scored, statistics, in_detail, np.empty_like(best), np.empty_like(losses),
+            best, best_loss, scored, statistics, *trail, in_detail, np.empty_like(best), np.empty_like(losses),
         )  # fmt: skip
 
     def curves(self, own: list[str]) -> Tensors:

@@ -64,6 +64,8 @@ def distances_from_centre(population: Any, centre: Any, reach: Any) -> None:
 def record(block: Any, run: int, step: int, population: Any) -> None:
     found, loss = block.statistics[run, step], block.loss[run]
     found[_BEST_LOSS] = block.best_loss[run]
+    copy(block.best[run], block.best_trail[run, step])
+    block.scored_trail[run, step] = block.scored[run]
     if block.in_detail:
         total = finite = fitness = 0.0
         for i in range(len(loss)):

@@ -91,8 +91,6 @@ class Column:
                 if self._numbers[place]:
                     remedy = "Write all the column's numbers in one way, and if need be name it with data.decimal."
                     raise self._bad_cell(place, f"is not a number with a decimal {mark}", remedy)
-                if '"' in str(self._cells[place]):
-                    raise self._bad_cell(place, "is not a number", "Check the quotation marks in that row.")
                 raise self._bad_cell(place, "is not a number")
         # A bare number among percentages may be either; among prices it is a price.
         units = {

@@ -34,4 +34,4 @@ def next_runs(optimum: Optimum, seed: int) -> pd.DataFrame:
 
     for _ in range(_COUNT - 1):
         chosen = np.vstack([chosen, searched(goal, losses, is_front=False, seed=seed, effort=0.3)])
-    return Optimum(goal, chosen).table.drop_duplicates(ignore_index=True)
+    return Optimum(goal, goal.space.distinct(chosen)).table

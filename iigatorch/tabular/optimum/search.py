@@ -144,7 +144,7 @@ def searched(
     settings: dict[str, Any] = {**goal.search_settings, "seed": seed}
     with warnings.catch_warnings(action="ignore"):
         if is_front:
-            return pareto(batched(losses), **settings, **_FRONT).points[0].double().numpy()
+            return goal.space.distinct(pareto(batched(losses), **settings, **_FRONT).points[0].double().numpy())
         evaluations = min(_EVALUATIONS + _EVALUATIONS_PER_INPUT * settings["dim"], _MOST_EVALUATIONS)
         found = minimum_of(
             batched(lambda genes: losses(genes)[:, 0]), **settings, **_SEARCH, evaluations=round(effort * evaluations)

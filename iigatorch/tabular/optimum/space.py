@@ -17,6 +17,9 @@ from iigatorch.tabular.observed import Observed
 
 Genes = Float[np.ndarray, "points drivers"]
 
+# Of a real input's range.
+_RESOLUTION = 1e-3
+
 
 class Choice(NamedTuple):
     """One input's values. A real one's gene goes from 0 to 1, so that float32 suits any range. Others count steps."""
@@ -113,6 +116,15 @@ class Space:
     def table(self, genes: Genes) -> pd.DataFrame:
         whole = {choice.driver.name: int for choice in self.choices if choice.is_integer}
         return pd.DataFrame(self.values(genes)).astype(whole)
+
+    def distinct(self, genes: Genes) -> Genes:
+        """Without each point that no experiment could tell from an earlier one."""
+        steps = np.where([choice.is_discrete for choice in self.choices], 0.5, _RESOLUTION)
+        kept: list[int] = []
+        for place, point in enumerate(genes):
+            if not (np.abs(genes[kept] - point) < steps).all(axis=1).any():
+                kept.append(place)
+        return genes[kept]
 
     def decoded(self, matrix: Matrix) -> dict[str, np.ndarray]:
         parts = (

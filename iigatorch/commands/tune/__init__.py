@@ -1,0 +1,1 @@
+"""`iigatorch tune`: a search over any keys of `train`."""

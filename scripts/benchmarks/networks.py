@@ -137,7 +137,7 @@ def adam() -> pd.DataFrame:
 
 def class_tables() -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """scikit-learn's own tables, and three that it simulates."""
-    found = {name: getattr(datasets, f"load_{name}")(return_X_y=True) for name in ("iris", "wine", "breast_cancer")}
+    found = {name: getattr(datasets, f"load_{name}")(return_X_y=True) for name in ("iris", "breast_cancer")}
     found["moons"] = datasets.make_moons(400, noise=0.25, random_state=0)
     found["clusters"] = datasets.make_classification(600, 10, n_informative=5, n_classes=4, random_state=0)
     found["rare class"] = datasets.make_classification(500, 8, n_informative=4, weights=[0.9], random_state=0)

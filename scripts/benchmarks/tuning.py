@@ -31,7 +31,7 @@ def table(name: str) -> tuple[np.ndarray, np.ndarray]:
     X, y = {
         "friedman": lambda: datasets.make_friedman1(300, 6, noise=1.0, random_state=0),
         "impedance": lambda: datasets.make_friedman3(300, noise=0.1, random_state=0),
-        "diabetes": lambda: datasets.load_diabetes(return_X_y=True),
+        "cancer": lambda: datasets.load_breast_cancer(return_X_y=True),
     }[name]()
     return scale(X[:300]), scale(y[:300])
 
@@ -123,8 +123,8 @@ DEVELOPMENT: dict[str, Problem] = {
 FURTHER: dict[str, Problem] = {
     "Rosenbrock in 5": (rosenbrock, dict.fromkeys("abcde", (-2.0, 3.0))),
     "ELM, impedance": random_features("impedance"),
-    "SVR, diabetes": svr("diabetes"),
-    "tree, diabetes": tree("diabetes"),
+    "SVR, cancer": svr("cancer"),
+    "tree, cancer": tree("cancer"),
     "kernel ridge, Friedman": kernel_ridge("friedman"),
 }
 

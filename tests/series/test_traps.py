@@ -47,9 +47,10 @@ def test_an_open_quote_before_a_quoted_amount_is_named():
 @pytest.mark.parametrize("delimiter", "\t;|,")
 @pytest.mark.parametrize("row", [1, 2, 15])
 @pytest.mark.parametrize("later", ["Tea", 'TV 32"'])
-def test_an_open_quote_has_no_say_in_the_delimiter(delimiter, row, later):
-    amount = "1 500" if delimiter == "," else "1 500,25"
-    rows = [["day", "product", "amount"], *([f"2022. 1. {day}.", "Tea", amount] for day in range(1, 30))]
+@pytest.mark.parametrize(("time", "unit"), [("2022. 1. {}.", ""), ("{}. leden 2022", "Rp")])
+def test_an_open_quote_is_named_whatever_the_delimiter_and_the_dialect(delimiter, row, later, time, unit):
+    amount = unit + ("1 500" if delimiter == "," else "1 500,25")
+    rows = [["day", "product", "amount"], *([time.format(day), "Tea", amount] for day in range(1, 30))]
     rows[row][1], rows[row + 9][1] = '"Best TV', later
     with pytest.raises(InputError, match=f"row {row + 1}: a quote is never closed"):
         read("\n".join(map(delimiter.join, rows)))

@@ -47,13 +47,10 @@ def split_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
         return
     number, lines = 1, list[str]()
 
-    def values_in(line: str) -> list[bool]:
-        return [is_value(cell.strip(' "\n')) for cell in line.split(delimiter)]
-
     def next_lines() -> Iterator[str]:
         """An open quote swallows what follows it. A cell may well have several lines, but none like a row."""
         for match in re.finditer(r".*\n|.+", text):
-            if lines and any(shape := values_in(lines[0])) and values_in(match[0]) == shape:
+            if lines and _are_alike(lines[0], match[0], delimiter):
                 break
             lines.append(match[0])
             yield match[0]
@@ -67,6 +64,20 @@ def split_rows(text: str, delimiter: str, source: str) -> Iterator[Row]:
             lines.clear()
     except csv.Error as error:
         raise InputError(f"{source}, row {number}: {error}. Check the quotation marks there.") from None
+
+
+def _are_alike(line: str, other: str, delimiter: str) -> bool:
+    """Whether both have values in the same cells, or two cells with digits that are written in the same form."""
+    first, second = ([cell.strip(' "\n') for cell in own.split(delimiter)] for own in (line, other))
+    if len(first) != len(second):
+        return False
+    values = list(map(is_value, first))
+    forms = [form for form, theirs in zip(map(_form, first), map(_form, second), strict=True) if form == theirs]
+    return (any(values) and values == list(map(is_value, second))) or sum("0" in form for form in forms) > 1
+
+
+def _form(cell: str) -> str:
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d[\d.,]*", "0", cell))
 
 
 def _widths(lines: list[str], delimiter: str) -> list[int]:

@@ -23,7 +23,7 @@ def effects_section(amounts: Amounts, target: str, effects: pd.DataFrame, alike:
             [row.driver, number(row.typical_change), amounts.difference(row.effect, step), amounts(margin, step)]
         )
     shown = pd.DataFrame(rows, columns=["Driver", "Rising by", f"Moves {target} by", "Give or take"])
-    notes = _unclear(effects["driver"][effects["direction"] == "unclear"])
+    notes = [*_gradual(amounts, clear), *_unclear(effects["driver"][effects["direction"] == "unclear"])]
     if len(alike) > 1:
         notes.insert(0, f"These move together, so their effects cannot be told apart: {listing(alike, 12)}.")
     return _section(shown, notes)
@@ -40,7 +40,9 @@ def many_effects_section(amounts: Amounts, target: str, effects: pd.DataFrame) -
         "Series that rise with it": counts["up"],
         "Series that fall": counts["down"],
     }).loc[counts.index[is_clear]]  # fmt: skip
-    return _section(shown.rename_axis("Driver").reset_index(), _unclear(counts.index[~is_clear]))
+    medians = groups.median(numeric_only=True).loc[counts.index[is_clear]].reset_index()
+    notes = [*_gradual(amounts, medians), *_unclear(counts.index[~is_clear])]
+    return _section(shown.rename_axis("Driver").reset_index(), notes)
 
 
 def clear_drivers(effects: pd.DataFrame) -> list[str]:
@@ -52,6 +54,16 @@ def clear_drivers(effects: pd.DataFrame) -> list[str]:
 def _directions(effects: pd.DataFrame) -> pd.DataFrame:
     """For each driver, the series that go up and down with it."""
     return pd.DataFrame({way: (effects["direction"] == way).groupby(effects["driver"]).sum() for way in ("up", "down")})
+
+
+def _gradual(amounts: Amounts, effects: pd.DataFrame) -> list[str]:
+    """Of those that take more than a period to arrive."""
+    return [
+        f'"{row.driver}" acts over time: of its effect of {amounts.difference(row.effect)}, '
+        f"{amounts.difference(row.immediate)} comes at once, and nine tenths within {row.periods:.0f} more periods."
+        for row in effects.itertuples()
+        if getattr(row, "periods", 0) > 1
+    ]
 
 
 def _unclear(drivers: Sequence[str]) -> list[str]:

@@ -17,11 +17,9 @@ from iigatorch.core.errors import InputError, listing, warn
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.core.randomness import seed_from
 from iigatorch.core.settings import build, checked
-from iigatorch.evaluation.effects import effects_table
 from iigatorch.forecasting.combine.backtests import BACKTEST_METRICS
 from iigatorch.forecasting.combine.simple_methods import SIMPLE_METHODS
 from iigatorch.forecasting.data.from_table import make_panel
-from iigatorch.forecasting.data.future import futures
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.findings import shifts_table, warn_of_findings
 from iigatorch.forecasting.fit.pipeline import fit_panel
@@ -29,10 +27,10 @@ from iigatorch.forecasting.fit.plan import Plan
 from iigatorch.forecasting.models.base import Context, Training
 from iigatorch.forecasting.models.choice import choose_model
 from iigatorch.forecasting.predict.backtests import backtest_table
-from iigatorch.forecasting.predict.distribution import by_batch
-from iigatorch.forecasting.predict.lifts import LiftTable
+from iigatorch.forecasting.predict.lifts import lifts_table
 from iigatorch.forecasting.predict.models import models_table
 from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
+from iigatorch.forecasting.predict.trials import Trials
 from iigatorch.forecasting.rules import Rules
 from iigatorch.forecasting.schema import FORECASTER
 from iigatorch.forecasting.settings import ForecastSettings, checked_horizon
@@ -238,23 +236,15 @@ class Forecaster(Storable):
         return models_table(self.state_, drivers_known)
 
     def effects(self) -> pd.DataFrame:
-        """For each series and driver: a typical change, its effect on the target, the effect per unit, and its
-        direction, which is "unclear" within two standard deviations of zero. Largest first."""
-        panel = self.state_.panel
-        effects = self.state_.fits.effects[:, : len(panel.encoding.owners)]
-        table = effects_table(np.tile(panel.encoding.column_names, len(panel)), *effects.reshape(-1, 3).T)
-        owners = np.repeat(range(len(panel)), effects.shape[1])
-        order = np.lexsort([-table["effect"].abs(), owners])
-        return panel.labelled(table, owners).iloc[order].reset_index(drop=True)
+        """For each series and driver: a typical change, and its lasting `effect` on the forecast, also per unit. The
+        direction is "unclear" within two standard deviations of zero. `immediate` is the part in the first period,
+        and after so many further `periods` nine tenths have come. Largest first."""
+        return Trials(self.state_, self.device).table()
 
     def lifts(self) -> pd.DataFrame:
         """For each series, each promotion, holiday, event and date: `before`, `during`, `after` and `net`, as shares
         of the usual sales in its own periods. Positive drivers and trading days have an `elasticity` instead."""
-        state, found = self.state_, LiftTable(self.state_)
-        if state.panel.promotions:
-            requests = futures(state.panel, None, 1, 1)
-            list(by_batch(found.take, state, state.context(self.device), requests, UNWATCHED, "lifts"))
-        return found.table()
+        return lifts_table(self.state_, Trials(self.state_, self.device).effects)
 
     def outliers(self) -> pd.DataFrame:
         """The periods that were discounted: the series and time columns, `actual` and `expected`."""

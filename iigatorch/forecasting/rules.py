@@ -28,6 +28,13 @@ class DriverRules:
     """That weight falls with this power of the periods, and is dropped below this share."""
     event_share: float = 0.5
     """An explanation takes a driver with a larger share of zeros for an event, which is usually off."""
+    tries_effects: bool = True
+    """Effects are differences of forecasts. A model from release 0.3.0 or before gives those that it has stored."""
+    settling_half_lives: float = 6.0
+    longest_trial: int = 28
+    """A trial waits so many half-lives for an effect to settle, and then averages it over up to so many periods."""
+    unsettled_share: float = 0.1
+    """An effect has arrived once less than this share of it is still to come."""
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,11 @@ from iigatorch.forecasting.data.lifts import AllLifts
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.profiles import AllProfiles
 from iigatorch.forecasting.data.regressors import CalendarRegressors
+from iigatorch.forecasting.data.responses import AllResponses, Basis
 from iigatorch.forecasting.data.siblings import Pool, Pooling
 from iigatorch.forecasting.models.choice import MODELS
 from iigatorch.forecasting.models.pooled.model import Layout, PooledNetwork
-from iigatorch.forecasting.rules import BottomLevelRules, RangeRules, Rules, TotalRules
+from iigatorch.forecasting.rules import BottomLevelRules, DriverRules, RangeRules, Rules, TotalRules
 from iigatorch.forecasting.settings import ForecastSettings
 from iigatorch.forecasting.state import BacktestResults, Factors, ForecastState, Reconciliation, SeriesFits
 from iigatorch.persistence.schema import (
@@ -55,6 +56,18 @@ _POOLING = Record(
 )
 _LIFTS = Record(
     AllLifts, owners=Array("rows"), columns=Array("rows"), sizes=Array("rows 2"), constants=Array("series 10")
+)
+_BASIS = Record.of(Basis, table=Array("terms 6"), is_relative=Array("drivers"), limits=Array("2 drivers"))
+_RESPONSES = Record(
+    AllResponses,
+    bases=ListOf(_BASIS),
+    basis_of=Array("series"),
+    centres=Array("series drivers"),
+    means=Array("series terms"),
+    sizes=Array("series terms"),
+    covariances=Array("series terms terms"),
+    are_borrowed=Array("series drivers"),
+    scales=Array("series"),
 )
 _PROFILES = Record(
     AllProfiles,
@@ -136,6 +149,13 @@ _ANOMALIES = Record(
 _RULES = Record.of(
     Rules,
     ledger=Field(Record.of(BottomLevelRules), attribute="bottom"),
+    drivers=Record.of(
+        DriverRules,
+        tries_effects=Field(FLAG, absent=False),
+        settling_half_lives=Field(NUMBER, absent=0.0),
+        longest_trial=Field(WHOLE, absent=2),
+        unsettled_share=Field(NUMBER, absent=0.0),
+    ),
     ranges=Record.of(
         RangeRules,
         most_growth=Field(Nullable(NUMBER), absent=None),
@@ -170,6 +190,7 @@ def _with_model(name: str) -> Record:
         pooling=Nullable(_POOLING),
         network=Nullable(_NETWORK),
         lifts=Nullable(_LIFTS),
+        responses=Field(Nullable(_RESPONSES), absent=None),
         profiles=Field(Nullable(_PROFILES), absent=None),
         subtotals=Nullable(Array("pairs 3")),
         level_factors=Field(ByName(Record(Factors, **_FACTORS)), absent={}),

@@ -19,6 +19,7 @@ from iigatorch.forecasting.data.folds import Folds
 from iigatorch.forecasting.data.lifts import AllLifts, Lifts
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.profiles import AllProfiles
+from iigatorch.forecasting.data.responses import AllResponses
 from iigatorch.forecasting.data.siblings import Pooling
 from iigatorch.forecasting.data.windows import Rows
 from iigatorch.forecasting.models.base import Context, Model
@@ -54,6 +55,7 @@ class SeriesFits:
     state: Any
     """The model's own."""
     effects: Float[np.ndarray, "series drivers 3"]
+    """The per-series model's `Effects`, which are what it adds to the series' response."""
     curves: dict[str, np.ndarray]
     """The members' median loss by generation and by epoch."""
     backtests: BacktestResults
@@ -99,6 +101,7 @@ class ForecastState:
     pooling: Pooling | None
     network: PooledNetwork | None
     lifts: AllLifts | None
+    responses: AllResponses | None
     profiles: AllProfiles | None
     subtotals: Float[np.ndarray, "pairs 3"] | None
     """See `subtotals_of`. None for a file that does not hold them, whose forecasts are not made to add up."""
@@ -149,6 +152,7 @@ class ForecastState:
         folds = Folds.of(self.panel, series)
         for row, index in enumerate(series.tolist()):
             folds.lifts[row] = self.lifts_of(index)
+            folds.responses[row] = self.responses and self.responses[index]
             folds.profiles[row] = self.profiles and self.profiles[index]
             folds.anomalies[row] = self.anomalies[index]
             folds.siblings[row] = self.pooling and self.pooling.of_series(index, slice(*self.panel.extents[index, :2]))

@@ -26,6 +26,7 @@ _STAGES = {
     "reading": _Stage("Reading the table"),
     "origins": _Stage("Laying out the backtests"),
     "calendar": _Stage("Finding calendar effects", "batch"),
+    "drivers": _Stage("Finding the drivers' effects"),
     "cleaning": _Stage("Cleaning", "batch"),
     "pooling": _Stage("Learning across series"),
     "batches": _Stage("Fitting", "batch", 4),

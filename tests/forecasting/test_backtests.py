@@ -100,10 +100,12 @@ def test_the_earliest_backtest_is_what_a_fit_at_its_origin_forecast(name):
         table[table["place"].between(ORIGINS[0] + 1, ORIGINS[0] + HORIZON)],
     )
     future = future.assign(price=table.groupby("shop")["price"].ffill())
-    found = fitted(table).backtest_forecasts()
+    # Medians are not reconciled with the total, which a fit without backtests could not do.
+    found = fitted(table, point="median").backtest_forecasts()
     found = found[found["origin"] == past["t"].max()]
     assert found[["shop", "t", "actual"]].to_numpy().tolist() == future[["shop", "t", "y"]].to_numpy().tolist()
-    np.testing.assert_allclose(found["forecast"], fitted(past, backtests=0).predict(future)["forecast"], rtol=1e-4)
+    expected = fitted(past, backtests=0, point="median").predict(future)
+    np.testing.assert_allclose(found["forecast"], expected["forecast"], rtol=1e-4)
 
 
 @pytest.mark.parametrize("drivers_known", [True, False])

@@ -15,7 +15,7 @@ from support import cli
 from iigatorch import Forecaster, InputError, load
 from iigatorch.core.devices import CPU
 from iigatorch.core.monitor import UNWATCHED
-from iigatorch.forecasting.adjust.lifts.selection import Prior, selected
+from iigatorch.forecasting.adjust.selection import Prior, selected
 from iigatorch.forecasting.data.folds import Folds, regressors_of
 from iigatorch.forecasting.data.from_table import make_panel
 from iigatorch.forecasting.fit.adjusting import with_lifts

@@ -117,7 +117,7 @@ def test_no_value_of_a_driver_gives_an_absurd_forecast(frequency):
 def test_a_text_driver_has_one_effect_against_its_usual_level():
     effects = fitted("promo_yes_no").effects()
     assert effects[["driver", "direction"]].to_numpy().tolist() == [["promo = yes", "up"]]
-    assert effects["effect"].item() == pytest.approx(490, rel=0.1)
+    assert effects["effect"].item() == pytest.approx(0.45 * 1160, rel=0.1)
 
 
 @pytest.mark.parametrize("cap", [1, 100])

@@ -7,6 +7,9 @@ import pandas as pd
 from iigatorch.commands.forecast.results import FIRST_YEAR, HORIZON, Results
 from iigatorch.core.formats import BLANK, counted, sensible_step
 
+# A headline names the planned drivers if they move the total by the first share, and then each with the second.
+_NOTABLE_MOVE, _NAMED_MOVE, _MOST_NAMED = 0.05, 0.01, 4
+
 
 def headline(results: Results) -> str:
     panel, count = results.panel, len(results.bottom.series)
@@ -16,9 +19,18 @@ def headline(results: Results) -> str:
     answer = f"{subject} is forecast {verb} {described(results, results.totals[(), HORIZON].iloc[0], HORIZON)}."
     if FIRST_YEAR in results.spans:
         answer += f" It starts with {described(results, results.totals[(), FIRST_YEAR].iloc[0], FIRST_YEAR)}."
+    answer += _plan(results.planned_moves)
     if sway := results.end.sway(results.model.device):
         answer += f" {sway.described(results.bottom, results.total_until)}"
     return answer
+
+
+def _plan(moves: pd.Series) -> str:
+    named = moves[moves.abs().nlargest(_MOST_NAMED).loc[lambda sizes: sizes >= _NAMED_MOVE].index]
+    if not len(named) or max(abs(moves.sum()), named.abs().max()) <= _NOTABLE_MOVE:
+        return ""
+    parts = [f'{move:+.0%} from "{name}"' for name, move in named.items()]
+    return f" Against usual values and no promotions, the plan brings {', '.join(parts)}."
 
 
 def described(results: Results, total: pd.Series, span: str) -> str:

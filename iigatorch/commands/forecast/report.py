@@ -19,6 +19,7 @@ from iigatorch.core.formats import counted
 from iigatorch.evaluation.effects import alike_drivers
 from iigatorch.forecasting.findings import ended_items
 from iigatorch.forecasting.forecaster import Forecaster
+from iigatorch.forecasting.predict.lifts import lifts_table
 from iigatorch.forecasting.totals.tables import outlier_excess
 from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.forecast_charts import fan_chart, loss_chart
@@ -44,8 +45,8 @@ FORECAST_FILES = (*(f"{name}.csv" for name in _TABLES), WORKBOOK)
 
 def forecast_outcome(results: Results, source: str, tracking: Tracking | None = None) -> Outcome:
     model, panel, prediction, state = results.model, results.panel, results.prediction, results.model.state_
-    assert results.lifts is not None
-    accuracy, effects, lifts = accuracy_of(results), model.effects(), results.lifts.table()
+    assert results.trials is not None
+    accuracy, effects, lifts = accuracy_of(results), results.trials.table(), lifts_table(state, results.trials.effects)
     findings = tracking.sections() if tracking else []
     findings += [sections.largest_changes(results), sections.search(results)] if panel.series_names else []
     findings += [*sections.calendar_totals(results), sections.by_period(results), *sections.by_level(results)]

@@ -15,8 +15,8 @@ from iigatorch.forecasting.data.bottom_level import BottomLevel
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.forecasting.predict.explanation import Explainer
-from iigatorch.forecasting.predict.lifts import LiftTable
 from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
+from iigatorch.forecasting.predict.trials import Trials
 from iigatorch.forecasting.totals.last_periods import EndCheck, Total
 from iigatorch.forecasting.totals.spans import Spans, longer_periods, spans_of
 from iigatorch.forecasting.totals.tables import Grouping, total_tables
@@ -39,7 +39,7 @@ class Results:
     """By the series columns or attributes that are kept apart, and the span."""
     end: EndCheck
     explainer: Explainer | None
-    lifts: LiftTable | None
+    trials: Trials | None
     total_until: Callable[[str], Total | None]
     """The same forecast's total with that data.until."""
     of_all_measures: "Results | None"
@@ -70,8 +70,8 @@ class Results:
         wanted += [(by, span) for by in keys for span in (HORIZON, FIRST_YEAR, "year") if span in spans]
         groupings = [Grouping(by, spans[span]) for by, span in wanted]
         end, explainer = EndCheck(state, bottom), Explainer(state, bottom) if explains else None
-        lifts = LiftTable(state) if explains else None
-        takers = [taker.take for taker in (predictor, end, explainer, lifts) if taker]
+        trials = Trials(state, model.device) if explains else None
+        takers = [taker.take for taker in (predictor, end, explainer, trials) if taker]
         totals = dict(
             zip(wanted, total_tables(state, bottom, groupings, levels, model.device, monitor, takers), strict=True)
         )
@@ -90,7 +90,7 @@ class Results:
             totals,
             end,
             explainer,
-            lifts,
+            trials,
             partial(model.total_until, future, horizon),
             of_all,
         )
@@ -116,6 +116,12 @@ class Results:
     def parts(self) -> pd.DataFrame:
         assert self.explainer is not None
         return self.explainer.parts(self.fan.forecast["forecast"].to_numpy())
+
+    @cached_property
+    def planned_moves(self) -> pd.Series:
+        """By what share each planned driver moves the total, against its usual values."""
+        assert self.explainer is not None
+        return self.explainer.planned_moves(self.fan.forecast["forecast"].to_numpy())
 
     def times(self, columns: Any) -> pd.Index:
         """Of columns of the bottom level."""

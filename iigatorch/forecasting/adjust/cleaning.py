@@ -13,6 +13,7 @@ from iigatorch.forecasting.adjust.residual import FEWEST_PERIODS, NOTABLE, Resid
 from iigatorch.forecasting.adjust.zeros import with_causes_of_zeros
 from iigatorch.forecasting.data.anomalies import Anomalies, Shift, Values
 from iigatorch.forecasting.data.folds import regressors_of
+from iigatorch.forecasting.data.responses import logs_of
 from iigatorch.forecasting.data.windows import Objects, Windows
 from iigatorch.series.zeros import SPARSE_SHARE, mostly_zeros
 
@@ -80,12 +81,16 @@ def _with_final_stoppage(anomalies: Anomalies, target: Values) -> Anomalies:
 
 
 def _as_recorded(anomalies: Anomalies, windows: Windows, row: int) -> Anomalies:
-    """With the profile and the lifts back in the expected values. Only those of a real forecast are ever shown."""
+    """With all adjustments back in the expected values. Only those of a real forecast are ever shown."""
     lifts, profile, expected = windows.lifts[row], windows.profiles[row], anomalies.expected
     if windows.later[row]:
         return anomalies
     if profile:
         expected = expected * np.exp(profile.logs(anomalies.places))
+    if windows.responses[row]:
+        own = windows.take(np.array([row]))
+        factor, offset = own.as_factor_and_offset(logs_of(own.responses, own.stretches))[:, 0, anomalies.places]
+        expected = expected * factor + offset
     if lifts:
         expected = lifts.restored(expected, regressors_of(windows, row, lifts.columns)[:, anomalies.places])
     return replace(anomalies, expected=expected)

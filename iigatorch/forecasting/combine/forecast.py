@@ -11,10 +11,11 @@ from torch import Tensor
 
 from iigatorch.forecasting.combine.network import NetworkForecast
 from iigatorch.forecasting.combine.point import PointRule, Points
+from iigatorch.forecasting.combine.responses import ResponsesAhead
 from iigatorch.forecasting.combine.weights import NETWORK, PER_SERIES, SIBLINGS, Weights
 from iigatorch.forecasting.data.windows import Windows
 from iigatorch.forecasting.models.base import Context, Model
-from iigatorch.forecasting.models.covariances import lasting
+from iigatorch.forecasting.models.covariances import accumulating, lasting
 from iigatorch.forecasting.models.forecasts import USUAL, Forecasts, Path, Query, Scenario
 from iigatorch.forecasting.models.future import Drivers, future_drivers
 from iigatorch.forecasting.models.growth import Limited, within_growth
@@ -77,6 +78,8 @@ class Forecast:
     """None judges that from this forecast."""
     reach: Int[np.ndarray, " windows"] | None = None
     """The steps by which it then judges."""
+    is_trial: bool = False
+    """The median of whole numbers moves in jumps, which would hide a small effect. A trial takes `point=auto`."""
 
     @property
     def horizon(self) -> int:
@@ -111,20 +114,27 @@ class Forecast:
         fitted = self.fitted
         if fitted.network is None or not self.query.has_seasons:
             return None
-        found = fitted.network.predict(fitted.past, self._context, fitted.windows, self.drivers.bounded)
+        found = fitted.network.predict(fitted.past, self._context, fitted.windows, self._scenario.drivers)
         # It knows nothing of drivers far from their past, nor of the doubt of a borrowed history.
         is_silent = self.drivers.is_novel.any(axis=2) | (fitted.windows.of_profiles("doubt", 0.0) > 0)
         return NetworkForecast.of(fitted.network, found, self.mixture, is_silent)
 
     @cached_property
     def drivers(self) -> Drivers:
-        return future_drivers(self.fitted.model, self._context, self._histories, self.given, self.held)
+        model, windows, histories = self.fitted.model, self.fitted.windows, self._histories
+        if windows.are_borrowed.any():
+            unadjusted = replace(windows, responses=np.full(len(windows), None))
+            histories = model.histories(self._context, unadjusted, self.horizon)
+        return future_drivers(model, self._context, histories, self.given, self.held)
 
     @cached_property
     def rule(self) -> PointRule:
         fitted = self.fitted
         given = np.zeros(len(fitted.windows), dtype=bool) if self.are_skewed is None else self.are_skewed
-        rule = PointRule(fitted.windows, fitted.settings, fitted.context.rules.ranges, given)
+        settings = fitted.settings
+        if self.is_trial and settings.point == "median":
+            settings = replace(settings, point="auto")
+        rule = PointRule(fitted.windows, settings, fitted.context.rules.ranges, given)
         if self.are_skewed is None and fitted.settings.point == "auto":
             return replace(rule, are_skewed=self._fall_short() & ~rule.are_counts)
         return rule
@@ -168,11 +178,15 @@ class Forecast:
             members = members.joined(self._members_without_drivers, self._weight_without_drivers)
         least_size = rules.ranges.least_size * histories.target.abs().nanmean(dim=1, keepdim=True)
         members = members.widened(self._variance_of_the_unseen(), lasting, least_size)
+        if self.responses:
+            members = members.widened(tensor(self.responses.of_sizes), lasting)
+            members = members.widened(tensor(self.responses.of_drivers), accumulating)
         mixture = Mixture.of(members, histories, fitted.model.season_length > 1, rules.ranges)
         # The model knows nothing of an off-season, and since ranges never narrow, that would widen the next season's.
         in_season = tensor(fitted.windows.in_season(self.horizon) > 0)
         mixture = replace(mixture, deviation=mixture.deviation * in_season[:, None])
-        return mixture.with_lifts(self._lifts) if any(fitted.windows.lifts) or any(fitted.windows.profiles) else mixture
+        is_adjusted = self.responses or any(fitted.windows.lifts) or any(fitted.windows.profiles)
+        return mixture.with_lifts(self._lifts) if is_adjusted else mixture
 
     @property
     def _context(self) -> Context:
@@ -182,9 +196,19 @@ class Forecast:
     def _histories(self) -> Histories:
         return self.fitted.model.histories(self._context, self.fitted.windows, self.horizon)
 
-    @property
+    @cached_property
     def _scenario(self) -> Scenario:
-        return Scenario(self.drivers.bounded, self.drivers.deviation, self.query)
+        """As the models are to see it."""
+        drivers, deviation = self.drivers.bounded, self.drivers.deviation
+        is_seen = drivers.new_tensor(~self.fitted.windows.are_borrowed)
+        return Scenario(drivers * is_seen, None if deviation is None else deviation * is_seen, self.query)
+
+    @cached_property
+    def responses(self) -> ResponsesAhead | None:
+        if not self.fitted.windows.responses.any():
+            return None
+        deviation = None if self.drivers.deviation is None else self.drivers.deviation.cpu().numpy()
+        return ResponsesAhead.of(self.fitted.windows, self.drivers.values.cpu().numpy(), deviation)
 
     @cached_property
     def _own_members(self) -> Limited:
@@ -246,6 +270,10 @@ class Forecast:
             lifts = windows.lifts[row]
             table = regressors.table(windows.calendar, windows.places[row], firsts[row], planned[row], lifts.columns)
             found[:, row] = lifts.ahead(table, is_on[lifts.columns])
+        if self.responses:
+            factor, offset = windows.as_factor_and_offset(self.responses.logs)
+            found[0] *= factor
+            found[1] += offset
         for row in np.flatnonzero(windows.profiles).tolist():
             factor, deviation = windows.profiles[row].ahead(windows.lengths[row], self.horizon, query.has_seasons)
             found[0, row] *= factor

@@ -12,6 +12,7 @@ from iigatorch.forecasting.data.anomalies import NO_ANOMALIES, Values
 from iigatorch.forecasting.data.future import up_to
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.regressors import CalendarRegressors
+from iigatorch.forecasting.data.responses import logs_of
 from iigatorch.forecasting.data.windows import Rows, Windows
 from iigatorch.series.time.calendar import Calendar
 
@@ -40,10 +41,11 @@ class Folds:
     planned: Float[np.ndarray, "series reach drivers"]
     """The drivers that follow from the date, after each history. The others may be NaN."""
     lifts: ByFold
+    responses: ByFold
     profiles: ByFold
     anomalies: ByFold
     siblings: ByFold
-    """These four are as in `Windows`. Each holds only what was known at its origin."""
+    """These five are as in `Windows`. Each holds only what was known at its origin."""
 
     @classmethod
     def of(cls, panel: Panel, places: Rows, horizon: int = 1, backtests: int = 0, reach: int = 0) -> "Folds":
@@ -69,6 +71,7 @@ class Folds:
             ahead=np.array([ahead if earlier else 0 for ahead, earlier in schedules]),
             planned=planned,
             lifts=np.full(ends.shape, None),
+            responses=np.full(ends.shape, None),
             profiles=np.full(ends.shape, None),
             anomalies=np.full(ends.shape, NO_ANOMALIES),
             siblings=np.full(ends.shape, None),
@@ -132,6 +135,7 @@ class Folds:
             self,
             ends=(origin - self.offsets).clip(0, self.lengths)[:, None],
             lifts=kept(self.lifts, None),
+            responses=kept(self.responses, None),
             profiles=kept(self.profiles, None),
             anomalies=kept(self.anomalies, NO_ANOMALIES),
             siblings=kept(self.siblings, None),
@@ -140,11 +144,11 @@ class Folds:
     @property
     def real(self) -> "Folds":
         """Without the backtests."""
-        last = {name: getattr(self, name)[:, -1:] for name in ("ends", "lifts", "profiles", "anomalies", "siblings")}
-        return replace(self, **last)
+        by_fold = "ends", "lifts", "responses", "profiles", "anomalies", "siblings"
+        return replace(self, **{name: getattr(self, name)[:, -1:] for name in by_fold})
 
     def windows(self, chosen: Chosen | None = None) -> Windows:
-        """Of the chosen folds, by default all, with their lifts, profiles and anomalies taken out."""
+        """Of the chosen folds, by default all, with their lifts, responses, profiles and anomalies taken out."""
         chosen = self.exist if chosen is None else chosen
         owners, lengths = np.nonzero(chosen)[0], self.ends[chosen]
         series, lifts = self.series[owners], self.lifts[chosen]
@@ -170,6 +174,7 @@ class Folds:
             places=places,
             series=places,
             lifts=lifts,
+            responses=self.responses[chosen],
             profiles=self.profiles[chosen],
             anomalies=np.full(len(owners), NO_ANOMALIES),
             siblings=self.siblings[chosen],
@@ -177,6 +182,9 @@ class Folds:
         for row in np.flatnonzero(lifts).tolist():
             history = found.history(row)
             history[:] = lifts[row].removed_from(history, regressors_of(found, row, lifts[row].columns))
+        if found.responses.any():
+            factor, offset = found.as_factor_and_offset(logs_of(found.responses, found.stretches))
+            found.target[:] = (found.target - offset) / factor
         for row in np.flatnonzero(found.profiles).tolist():
             history = found.history(row)
             history[:] = found.profiles[row].removed_from(history)

@@ -239,6 +239,11 @@ class Panel:
         is_usually_off = [2 * (own == 0).sum() > np.isfinite(own).sum() and not (own < 0).any() for own in columns]
         return tuple(np.flatnonzero(self.can_be_unknown & np.array(is_usually_off, dtype=bool)).tolist())
 
+    @cached_property
+    def are_indicators(self) -> Bool[np.ndarray, " drivers"]:
+        """The driver columns that are always 0 or 1."""
+        return np.array([((own == 0) | (own == 1) | np.isnan(own)).all() for own in self.values[:, 1:].T])
+
     def ordinals(self, index: int | np.ndarray, steps: np.ndarray) -> Ordinals:
         """Step 0 is a series' first period to forecast."""
         return self.next_ordinals[index] + self.calendar.step * steps

@@ -39,7 +39,8 @@ class SiblingRegression:
     index_effect: Float[np.ndarray, " periods"]
     coefficients: Float[np.ndarray, " drivers_and_index"]
     variances: Float[np.ndarray, " drivers_and_index"]
-    """Of the coefficients. The last is the series' loading on the index."""
+    """Of the coefficients. The last is the series' loading on the index. The drivers' are 0 unless the model is from
+    release 0.3.0 or before, which had no `Response`."""
     shortness: float
     """From 1 for no history to 0 for one of two seasons. This share of a forecast always comes from the siblings."""
 

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from iigatorch.forecasting.data.anomalies import NO_ANOMALIES, Anomalies
 from iigatorch.forecasting.data.regressors import CalendarRegressors
+from iigatorch.forecasting.data.responses import Stretches
 from iigatorch.series.time.calendar import DAY, Calendar
 from iigatorch.series.time.holidays import Holidays
 
@@ -28,7 +29,7 @@ class Windows:
     calendar: Calendar
     regressors: CalendarRegressors
     target: ByPeriod
-    """As a model is to see it: without the lifts, the profile and the anomalies."""
+    """As a model is to see it: without the lifts, the response, the profile and the anomalies."""
     recorded: ByPeriod
     """As the table has it."""
     drivers: Float[np.ndarray, "windows periods drivers"]
@@ -45,6 +46,8 @@ class Windows:
     """Windows with the same number are one series at several origins."""
     lifts: Objects
     """`Lifts`, or None."""
+    responses: Objects
+    """`Response`, or None."""
     profiles: Objects
     """`Profile`, or None."""
     anomalies: Objects
@@ -67,6 +70,7 @@ class Windows:
             places=np.full(count, NO_PLACE),
             series=np.arange(count),
             lifts=np.full(count, None),
+            responses=np.full(count, None),
             profiles=np.full(count, None),
             anomalies=np.full(count, NO_ANOMALIES),
             siblings=np.full(count, None),
@@ -116,7 +120,10 @@ class Windows:
 
     def with_target(self, target: ByPeriod) -> "Windows":
         """Other values in the same periods, without drivers. No window continues another."""
-        return replace(self, target=target, drivers=self.drivers[..., :0], series=np.arange(len(self)))
+        nothing = np.full(len(self), None)
+        return replace(
+            self, target=target, drivers=self.drivers[..., :0], series=np.arange(len(self)), responses=nothing
+        )
 
     def history(self, row: int) -> Float[np.ndarray, " periods"]:
         return self.target[row, : self.lengths[row]]
@@ -124,6 +131,27 @@ class Windows:
     @cached_property
     def past(self) -> Bool[np.ndarray, "windows periods"]:
         return np.arange(self.target.shape[1]) < self.lengths[:, None]
+
+    @cached_property
+    def are_borrowed(self) -> Bool[np.ndarray, "windows 1 drivers"]:
+        found = np.zeros((len(self), 1, self.drivers.shape[2]), dtype=bool)
+        for row in np.flatnonzero(self.responses).tolist():
+            found[row] = self.responses[row].is_borrowed
+        return found
+
+    @property
+    def seen_drivers(self) -> Float[np.ndarray, "windows periods drivers"]:
+        """As a model is to see them: 0 where the effect is borrowed."""
+        return self.drivers * ~self.are_borrowed if self.are_borrowed.any() else self.drivers
+
+    @property
+    def stretches(self) -> Stretches:
+        return Stretches(self.calendar, self.starts, self.drivers, self.past)
+
+    def as_factor_and_offset(self, logs: Float[np.ndarray, "windows steps"]) -> Float[np.ndarray, "2 windows steps"]:
+        """Each response's f, as what it does to the usual series."""
+        scales = np.array([[response.scale if response else 0.0] for response in self.responses])
+        return np.stack([np.exp(logs * (scales == 0)), logs * scales])
 
     @cached_property
     def counts(self) -> ByWindow:

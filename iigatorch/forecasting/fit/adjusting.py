@@ -1,4 +1,4 @@
-"""Finding every fold's lifts and anomalies: first what the table has in common, then a batch of series at a time."""
+"""Finding every fold's lifts, responses and anomalies: what the table has in common, and each series' own."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from iigatorch.core.devices import limited_threads
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.workers import run_all_in_processes
 from iigatorch.forecasting.adjust.cleaning import Detector, clean
 from iigatorch.forecasting.adjust.common import CommonAnomalies, common_anomalies
 from iigatorch.forecasting.adjust.lifts.estimation import CommonEffects, lifts_of, teaching_series
 from iigatorch.forecasting.adjust.persistence import with_chances
+from iigatorch.forecasting.adjust.responses.estimation import fit_responses
+from iigatorch.forecasting.adjust.responses.shrinking import Owners
 from iigatorch.forecasting.data.folds import ByFold, Folds
 from iigatorch.forecasting.data.windows import Rows
 from iigatorch.forecasting.fit.plan import Plan
@@ -36,6 +39,26 @@ def with_lifts(folds: Folds, plan: Plan, monitor: Monitor) -> Folds:
     for rows, (found, _) in _by_batch(lifts_of, (season, common), folds, others, plan, monitor, "calendar"):
         lifts[rows] = found
     return replace(folds, lifts=lifts)
+
+
+def with_responses(folds: Folds, plan: Plan, levels: list[Owners], monitor: Monitor) -> Folds:
+    """The folds must have their lifts. Where a driver carries over these are found again, since they knew only its
+    immediate effect, and would take the low point before a campaign for its approach."""
+    if not plan.can_be_unknown.any():
+        return folds
+    every, responses, pools = np.arange(len(folds)), folds.responses.copy(), plan.training.settings.pool
+    monitor.begin("drivers", 0)
+    with limited_threads(1):
+        for rows in [every] if pools else every[:, None]:
+            table = folds.take(rows)
+            responses[rows] = fit_responses(table, plan.can_be_unknown, plan.model.season_length, levels * pools)
+    folds = replace(folds, responses=responses)
+    carried = {basis: basis.longest_half_life > 0 for basis in {own.basis for own in responses.flat if own}}
+    if not any(carried.values()):
+        return folds
+    carries_over = np.reshape([bool(own) and carried[own.basis] for own in responses.flat], responses.shape)
+    again = with_lifts(replace(folds, lifts=np.full(responses.shape, None)), plan, monitor)
+    return replace(folds, lifts=np.where(carries_over, again.lifts, folds.lifts))
 
 
 def with_anomalies(folds: Folds, plan: Plan, monitor: Monitor) -> Folds:

@@ -23,7 +23,6 @@ from iigatorch.forecasting.combine.simple_methods import SIMPLE_METHODS, SimpleM
 from iigatorch.forecasting.combine.weights import NETWORK, PER_SERIES, SIBLINGS
 from iigatorch.forecasting.data.folds import Chosen, Folds
 from iigatorch.forecasting.data.windows import Windows
-from iigatorch.forecasting.fit.effects import effects_of
 from iigatorch.forecasting.fit.plan import Plan
 from iigatorch.forecasting.models.states import mapped, rows_of
 from iigatorch.reporting.curves import held
@@ -39,8 +38,7 @@ class Real:
     state: Any
     curves: dict[str, np.ndarray]
     """The members' median loss, by stage."""
-    effects: Float[np.ndarray, "series 2 drivers 3"]
-    """By the per-series model, and by the siblings."""
+    effects: Float[np.ndarray, "series drivers 3"]
     are_skewed: Bool[np.ndarray, " series"]
     points: dict[str, Float[np.ndarray, "series reach"]]
     deviations: Float[np.ndarray, "series reach"]
@@ -110,6 +108,12 @@ def _model_names(plan: Plan) -> list[str]:
     return [PER_SERIES, *[SIBLINGS] * plan.has_siblings, *[NETWORK] * (plan.network is not None)]
 
 
+def _effects(fitted: Fitted) -> Float[np.ndarray, "windows drivers 3"]:
+    if not fitted.windows.drivers.shape[2]:
+        return np.empty((len(fitted.windows), 0, 3))
+    return fitted.model.effects(fitted.conditioned, fitted.histories).cpu().numpy()
+
+
 def _real(fitted: Fitted, curves: Tensors, folds: Folds, plan: Plan) -> Real:
     windows = fitted.windows
     forecast = _forecast_blind(fitted, folds.planned, np.full(len(windows), plan.horizon))
@@ -119,7 +123,7 @@ def _real(fitted: Fitted, curves: Tensors, folds: Folds, plan: Plan) -> Real:
             stage: np.median(held(curve.flatten(0, 1)).reshape(curve.shape), axis=1).astype(np.float32)
             for stage, curve in curves.items()
         },
-        effects=effects_of(fitted),
+        effects=_effects(fitted),
         are_skewed=forecast.rule.are_skewed,
         points=_restored(forecast, _model_names(plan)),
         deviations=_deviations(forecast),

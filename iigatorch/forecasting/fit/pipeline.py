@@ -9,19 +9,18 @@ import torch
 from iigatorch.core.devices import limited_threads
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.forecasting.adjust.profiles.estimation import fit_profiles
-from iigatorch.forecasting.combine.weights import SIBLINGS
 from iigatorch.forecasting.data.anomalies import AllAnomalies
 from iigatorch.forecasting.data.bottom_level import subtotals_of
 from iigatorch.forecasting.data.folds import Folds
 from iigatorch.forecasting.data.lifts import AllLifts
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.data.profiles import AllProfiles
+from iigatorch.forecasting.data.responses import AllResponses
 from iigatorch.forecasting.data.siblings import Pooling
-from iigatorch.forecasting.fit.adjusting import with_anomalies, with_lifts
+from iigatorch.forecasting.fit.adjusting import with_anomalies, with_lifts, with_responses
 from iigatorch.forecasting.fit.batch import fit_batch
 from iigatorch.forecasting.fit.batch_work import in_batches
 from iigatorch.forecasting.fit.combining import Combination
-from iigatorch.forecasting.fit.effects import combined_effects
 from iigatorch.forecasting.fit.plan import Plan, learnt_models
 from iigatorch.forecasting.fit.reconcile import reconcile_with_groups, reconcile_with_total, series_to_reconcile
 from iigatorch.forecasting.models.pooled.fit import fit_networks
@@ -49,6 +48,7 @@ def fit_panel(
     reach = max(plan.horizon, len(bottom.ordinals) - bottom.ends.min() if bottom else 0)
     folds = Folds.of(panel, np.arange(len(panel)), plan.horizon, settings.backtests, reach)
     folds = with_lifts(folds, plan, monitor)
+    folds = with_responses(folds, plan, [groups.owners for groups in panel.level_groups.values()], monitor)
     year = panel.calendar.periods_per_year(plan.model.season_length)
     folds = replace(folds, profiles=fit_profiles(panel, folds, year, settings.pool and bool(panel.series_names)))
     folds = with_anomalies(folds, plan, monitor)
@@ -65,10 +65,9 @@ def fit_panel(
     level_factors = reconcile_with_groups(bottom, combination, plan, fit_groups) if bottom else {}
     reconciliation = reconcile_with_total(bottom, combination, plan, fit_total) if bottom else None
     pooling = Pooling.of(folds.siblings[:, -1], panel.extents)
-    sibling_weights = pooling.weights(combination.weights[SIBLINGS][0]) if pooling else np.zeros(len(panel))
     fits = SeriesFits(
         found.real.state,
-        combined_effects(found.real.effects, sibling_weights),
+        found.real.effects,
         found.real.curves,
         combination.results(settings.limits),
         found.real.are_skewed,
@@ -86,6 +85,7 @@ def fit_panel(
         pooling,
         plan.network,
         AllLifts.of(folds.lifts[:, -1]),
+        AllResponses.of(folds.responses[:, -1]),
         AllProfiles.of(folds.profiles[:, -1]),
         subtotals,
         level_factors,

@@ -154,5 +154,5 @@ class Model(ABC, Generic[State]):
         windows = windows.with_at_least(context.rules.fewest_values)
         calendars = self.calendar_inputs(context, windows, windows.target.shape[1] + horizon)
         return Histories.of(
-            windows.target, windows.drivers, windows.lengths, context.device, calendars, windows.earliest
+            windows.target, windows.seen_drivers, windows.lengths, context.device, calendars, windows.earliest
         )

@@ -14,7 +14,7 @@ from iigatorch.core.monitor import Monitor
 from iigatorch.core.workers import run_all
 from iigatorch.forecasting.combine.forecast import Forecast
 from iigatorch.forecasting.combine.point import PointRule, Points, finished
-from iigatorch.forecasting.combine.ranges import deviations_for, limited, tails_of
+from iigatorch.forecasting.combine.ranges import deviations_for, limited, tails_of, widened
 from iigatorch.forecasting.combine.weights import NETWORK, combined
 from iigatorch.forecasting.data.future import Future
 from iigatorch.forecasting.data.panel import Panel
@@ -54,10 +54,9 @@ class Distribution:
             for query, held in changes
         ]
 
-    def asked(self, requests: dict[int, Future]) -> "Distribution":
-        """For other futures of the same series, without the covariances that sample paths need."""
-        forecast = replace(self.forecast, given=_padded_drivers(requests), query=Query())
-        return replace(self, requests=requests, forecast=forecast)
+    def under(self, drivers: Float[np.ndarray, "series horizon drivers"], is_trial: bool = False) -> Points:
+        """The forecast of the same series for another future."""
+        return replace(self, forecast=replace(self.forecast, given=drivers, query=Query(), is_trial=is_trial)).point
 
     @cached_property
     def point(self) -> Points:
@@ -90,6 +89,8 @@ class Distribution:
             # The network takes the drivers for certain. For those that are not, it moves the range but keeps its width.
             moved = found + np.nan_to_num(forecast.points[NETWORK] - self._mixture_point)[..., None, None]
             theirs = network.at(tails, self.state.rules.ranges.degrees_of_freedom)
+            if forecast.responses:
+                theirs = widened(theirs, network.medians, np.sqrt(forecast.responses.of_sizes), tails)
             theirs += forecast.unknown_share[..., None, None] * (moved - theirs)
             found += forecast.weights[NETWORK][..., None, None] * (theirs - found)
             found = np.maximum(found, forecast.mixture.floor.cpu().numpy()[..., None, None])

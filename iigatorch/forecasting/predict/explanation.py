@@ -34,6 +34,16 @@ class Explainer:
             self._changes["seasons"] = (Query(has_holidays=False), usual)
         if self._has_holidays and own_columns:
             self._changes["holidays"] = (USUAL, np.where(np.arange(usual.shape[2]) < own_columns, usual, np.nan))
+        self._planned = _planned_drivers(panel, bottom)
+        if self._planned:
+            # The planned drivers get their values one after another, and the last step is the forecast itself.
+            owners = np.array(panel.encoding.names)[panel.encoding.owners]
+            is_held = np.pad(np.isin(owners, self._planned), (0, usual.shape[2] - own_columns))
+            self._steps = [next(reversed(self._changes))] if is_held[:own_columns].all() else []
+            for place in range(len(self._steps), len(self._planned)):
+                is_held[:own_columns] = np.isin(owners, self._planned[place:])
+                self._steps.append(f"plan {place}")
+                self._changes[self._steps[-1]] = (USUAL, np.where(is_held, usual, np.nan))
         self._sums: dict[int, Float[np.ndarray, "changes 2 horizon"]] = {}
 
     def take(self, batch: Distribution) -> None:
@@ -47,9 +57,7 @@ class Explainer:
 
     def parts(self, total: Float[np.ndarray, " horizon"]) -> pd.DataFrame:
         """Of `total`, which is the forecast of all the bottom level's series in each period of the horizon."""
-        state, bottom, panel = self._state, self._bottom, self._state.panel
-        sums = sum(self._sums[first] for first in sorted(self._sums)) + bottom.actual[:, bottom.asked].sum(axis=0)
-        sums /= bottom.occurrences[:, bottom.asked].sum(axis=0) if panel.is_rate else 1
+        state, panel, sums = self._state, self._state.panel, self._summed()
         trend, with_seasons = sums[0, 0], sums[1, 0] if self._has_holidays or len(panel.encoding.owners) else total
         with_holidays = sums[2, 0] if "holidays" in self._changes else total if self._has_holidays else with_seasons
         if state.network:
@@ -57,6 +65,25 @@ class Explainer:
             trend += added.rolling(season, center=True, min_periods=1).mean().to_numpy()
         parts = np.diff([trend, with_seasons, with_holidays, total], axis=0, prepend=0.0)
         return pd.DataFrame(parts.T, columns=PARTS)
+
+    def planned_moves(self, total: Float[np.ndarray, " horizon"]) -> pd.Series:
+        """For each planned driver, its part of the total's sum, as a share of the sum with all of them as usual."""
+        if not self._planned:
+            return pd.Series(dtype=float)
+        by_change = dict(zip(self._changes, self._summed()[:, 0].sum(axis=1), strict=True))
+        sums = [*map(by_change.__getitem__, self._steps), total.sum()]
+        return pd.Series(np.diff(sums) / (abs(sums[0]) or np.inf), self._planned)
+
+    def _summed(self) -> Float[np.ndarray, "changes 2 horizon"]:
+        bottom = self._bottom
+        sums = sum(self._sums[first] for first in sorted(self._sums)) + bottom.actual[:, bottom.asked].sum(axis=0)
+        return sums / (bottom.occurrences[:, bottom.asked].sum(axis=0) if bottom.panel.is_rate else 1)
+
+
+def _planned_drivers(panel: Panel, bottom: BottomLevel) -> list[str]:
+    is_given = np.any([np.isfinite(own.drivers).any(axis=0) for own in bottom.requests.values()], axis=0)
+    is_planned = (is_given & panel.can_be_unknown)[: len(panel.encoding.owners)]
+    return [panel.encoding.names[owner] for owner in np.unique(panel.encoding.owners[is_planned])]
 
 
 def usual_drivers(panel: Panel, event_share: float) -> Float[np.ndarray, "series 1 drivers"]:

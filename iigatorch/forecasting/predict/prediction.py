@@ -14,6 +14,7 @@ from iigatorch.forecasting.data.future import Future, futures
 from iigatorch.forecasting.predict.cautions import Cautions
 from iigatorch.forecasting.predict.coherence import coherent
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
+from iigatorch.forecasting.predict.following import Following
 from iigatorch.forecasting.settings import checked_horizon
 from iigatorch.forecasting.state import ForecastState
 
@@ -58,6 +59,7 @@ class Predictor:
         self._requests = futures(state.panel, future, checked_horizon(horizon), state.horizon)
         self._rows: dict[int, _Rows] = {}
         self._cautions = Cautions(state.panel, self._requests)
+        self._following = Following(state, self._requests)
 
     def take(self, batch: Distribution) -> None:
         """Of the series for which the batch has the same periods and drivers. Any thread may call it."""
@@ -69,12 +71,14 @@ class Predictor:
                 self._rows[index] = _Rows(numbers[row, steps], used[row, steps])
                 taken.append(row)
         self._cautions.take(batch, taken)
+        self._following.take(batch, taken)
 
     def prediction(self, device: torch.device, monitor: Monitor = UNWATCHED) -> Prediction:
         state = self._state
         if rest := {index: request for index, request in self._requests.items() if index not in self._rows}:
             list(by_batch(self.take, state, state.context(device), rest, monitor, "forecast"))
         self._cautions.warn()
+        self._following.warn()
         rows = [self._rows[index] for index in self._requests]
         return _tables(state, self._requests, rows, self._levels, self._cautions.assumed)
 

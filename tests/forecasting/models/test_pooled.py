@@ -51,7 +51,7 @@ def test_a_sample_sees_no_target_after_its_origin_and_no_driver_after_its_period
 
 
 def test_training_is_adamw_on_the_pinball_and_huber_losses_for_each_member_apart(uniform):
-    start, steps = NETWORK.initial(RandomSource(0, CPU), 2), 20
+    start, steps = NETWORK.first_weights(RandomSource(0, CPU), 2), 20
     batches = [(uniform(2, 8, 1).float(), 20 * uniform(2, 8).float()) for _ in range(steps)]
     found = NETWORK.trained(start, batches, steps, rate=0.01, decay=0.5)
     for member in range(2):
@@ -75,7 +75,7 @@ def test_it_learns_the_quantiles_and_the_mean_of_a_skewed_distribution_whose_spr
         x = 2 * random.uniform(2, 256, 1) - 1
         return x, (1 + x[..., 0].abs()) * -random.uniform(2, 256).neg().log1p()
 
-    weights = NETWORK.trained(NETWORK.initial(random, 2), (batch() for _ in itertools.count()), 600, 0.02, 0.0)
+    weights = NETWORK.trained(NETWORK.first_weights(random, 2), (batch() for _ in itertools.count()), 600, 0.02, 0.0)
     x = torch.tensor([-0.7, 0.2, 0.7])
     expected = np.outer(1 + x.abs().numpy(), [*stats.expon.ppf(NETWORK.probabilities), 1])
     assert NETWORK.outputs(weights, x[None, :, None].expand(2, -1, -1)).mean(dim=0).numpy() == pytest.approx(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from iigatorch.core.blocks import spans
-from iigatorch.forecasting.adjust.lifts.evidence import evidence_of
+from iigatorch.forecasting.adjust.evidence import evidence_of
 from iigatorch.forecasting.adjust.lifts.inputs import Inputs
 from iigatorch.forecasting.adjust.lifts.sharing import Block, beliefs, common_effects, own_effects
 from iigatorch.forecasting.data.folds import REFIT_GROWTH, ByFold, Chosen, Folds

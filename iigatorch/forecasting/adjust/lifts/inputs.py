@@ -5,17 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from iigatorch.forecasting.adjust.lifts.evidence import Rows, Weekdays
+from iigatorch.forecasting.adjust.evidence import Rows, Weekdays
+from iigatorch.forecasting.adjust.nuisance import GROWTH, season_columns
 from iigatorch.forecasting.data.folds import regressors_of
 from iigatorch.forecasting.data.smoothing import PeriodTables
 from iigatorch.forecasting.data.windows import Windows
 from iigatorch.series.runs import padded
 from iigatorch.series.time.calendar import WEEKS_IN_A_YEAR
 
-# A longer season gets waves in place of an indicator for each period. In weeks, a twelfth wave would be the month.
-_MOST_INDICATORS, _WAVES = 26, 8
-# The prior's deviations, in logs: of a period of the season, of a wave, of the growth in a period, and of a driver.
-_SLOT, _WAVE, _GROWTH, _DRIVER = 0.5, 0.2, 0.05, 0.5
+# The prior's deviation of a driver, in logs.
+_DRIVER = 0.5
 # A day with a smaller share of the usual number of values is unknown.
 _WHOLE_DAY = 0.9
 
@@ -42,11 +41,11 @@ class Inputs(NamedTuple):
         true, effective = padded(weekday_parts, 0).round().astype(int).transpose(2, 0, 1)
         steps = np.array(firsts)[:, None] + np.arange(target.shape[1])
         year = WEEKS_IN_A_YEAR if calendar.is_weekly else season_length
-        season, deviation = _season(effective, 7) if calendar.has_days else _season(steps, year)
+        season, deviation = season_columns(effective, 7) if calendar.has_days else season_columns(steps, year)
         drivers = _standardised(padded(driver_parts, np.nan))
         lagged = np.concatenate([drivers[:, :1], drivers[:, :-1]], axis=1)
         nuisance = [season, steps[..., None], drivers, lagged]
-        deviations = np.repeat([deviation, _GROWTH, _DRIVER, _DRIVER], [part.shape[2] for part in nuisance])
+        deviations = np.repeat([deviation, GROWTH, _DRIVER, _DRIVER], [part.shape[2] for part in nuisance])
         columns = np.flatnonzero(table.any(axis=(0, 1)) | (regressors.kinds == "own weekday"))
         weekdays = None
         if regressors.kinds[0] == "own weekday":
@@ -78,13 +77,6 @@ def _by_day(parts: list[np.ndarray], days: Int[np.ndarray, " periods"]) -> list[
     means = [(np.add.reduceat((np.nan_to_num(part).T * known).T, starts).T / counts.clip(min=1)).T for part in parts]
     means[0][counts < _WHOLE_DAY * np.median(counts).clip(min=1)] = np.nan
     return means
-
-
-def _season(steps: Int[np.ndarray, "histories periods"], length: float) -> tuple[PeriodTables, float]:
-    if length <= _MOST_INDICATORS:
-        return (steps % length)[..., None] == np.arange(length if length > 1 else 0), _SLOT
-    angles = 2 * np.pi / length * steps[..., None] * np.arange(1, _WAVES + 1)
-    return np.dstack([np.cos(angles), np.sin(angles)]), _WAVE
 
 
 def _standardised(drivers: PeriodTables) -> PeriodTables:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from iigatorch.forecasting.adjust.lifts.evidence import Evidence
-from iigatorch.forecasting.adjust.lifts.selection import ByColumn, Prior, selected
+from iigatorch.forecasting.adjust.evidence import Evidence, mean_correlation
+from iigatorch.forecasting.adjust.selection import ByColumn, Prior, selected
 from iigatorch.forecasting.data.lifts import Lifts
 from iigatorch.forecasting.data.regressors import CalendarRegressor
 
@@ -97,21 +97,12 @@ def common_effects(blocks: list[Block], columns: Sequence[CalendarRegressor]) ->
         score[own] += weights @ evidence.score
         occurrences[own] = np.maximum(occurrences[own], evidence.occurrences.max(axis=0))
         series[own] += (evidence.occurrences > 0).sum(axis=0)
-    overlap = 1 + (series - 1).clip(min=0) * _correlation(blocks)
+    overlap = 1 + (series - 1).clip(min=0) * mean_correlation([(own.evidence.errors, own.firsts) for own in blocks])
     freedom = np.array([sum(block.evidence.freedom.sum() for block in blocks) / overlap.max()])
     prior = _prior(columns, np.arange(len(columns)), occurrences[None], freedom)
     prior = prior._replace(occurrences=prior.occurrences * series / overlap)
     given = 0.0 if columns[0].kind == "own weekday" else None
     return _with_a_kind_of_week(precision[None], score[None], prior, given, overlap[None])[0][0]
-
-
-def _correlation(blocks: list[Block]) -> float:
-    """The mean product of two series' errors in one period, and at least 0."""
-    errors = np.concatenate([block.evidence.errors.ravel() for block in blocks])
-    periods = np.concatenate([(b.firsts[:, None] + np.arange(b.evidence.errors.shape[1])).ravel() for b in blocks])
-    sums, counts, squares = np.bincount(periods, errors), np.bincount(periods, errors != 0), errors @ errors
-    pairs = squares * (counts @ (counts - 1))
-    return float(np.clip((sums @ sums - squares) * counts.sum() / pairs, 0, 1)) if pairs else 0.0
 
 
 def own_effects(

@@ -55,7 +55,7 @@ def fit_networks(context: Context, folds: Folds, horizon: int, seed: int) -> tup
     steps = int(np.clip(_EPOCHS * sample.lengths.sum() / _BATCH, _FEWEST_STEPS, most_steps))
 
     def samples(windows: Windows, lengths: ByWindow, count: int, round_: int) -> tuple[Layout, Tensor, Tensor]:
-        tracks = Tracks(_memory(windows.calendar), windows.target, windows.drivers)
+        tracks = Tracks(_memory(windows.calendar), windows.target, windows.seen_drivers)
         layout = _layout(tracks, windows, first, periods, horizon)
         past = Past(tracks, np.arange(len(windows)), context.device)
         random = np.random.default_rng([seed, round_])
@@ -63,7 +63,8 @@ def fit_networks(context: Context, folds: Folds, horizon: int, seed: int) -> tup
 
     # The table's surprises are needed up to every backtest's origin. So these histories are whole, and keep their
     # anomalies, which were found with later periods in view.
-    early = replace(sample.at(periods), lifts=sample.at(cut).lifts, anomalies=np.full((len(sample), 1), NO_ANOMALIES))
+    then, no_anomalies = sample.at(cut), np.full((len(sample), 1), NO_ANOMALIES)
+    early = replace(sample.at(periods), lifts=then.lifts, responses=then.responses, anomalies=no_anomalies)
     layout, inputs, targets = samples(early.windows(), np.clip(cut - sample.offsets, 0, sample.lengths), steps, 0)
     if len(targets) < _BATCH:
         return None

@@ -91,7 +91,7 @@ class PooledNetwork:
         own, later = windows.target, windows.target[latest]
         is_alike = ((own == later) | (np.isnan(own) & np.isnan(later)) | ~windows.past).all(axis=1)
         rows, track_of = np.unique(np.where(is_alike, latest, np.arange(len(windows))), return_inverse=True)
-        return Past(Tracks(self.layout.memory, windows.target[rows], windows.drivers[rows]), track_of, device)
+        return Past(Tracks(self.layout.memory, windows.target[rows], windows.seen_drivers[rows]), track_of, device)
 
     def predict(self, past: Past, context: Context, windows: Windows, drivers: FutureDrivers) -> Quantiles:
         """The mean of the members'."""
@@ -99,7 +99,7 @@ class PooledNetwork:
         lengths = torch.tensor(windows.lengths, device=device)
         rows = torch.arange(count, device=device).repeat_interleave(horizon)
         steps = torch.arange(horizon, device=device).repeat(count)
-        last = drivers.new_tensor(windows.drivers[np.arange(count), windows.lengths - 1])
+        last = drivers.new_tensor(windows.seen_drivers[np.arange(count), windows.lengths - 1])
         before = torch.cat([last[:, None], drivers[:, :-1]], dim=1)
         table = self.layout.table(context, windows, horizon)
         planned = drivers.flatten(0, 1), before.flatten(0, 1)

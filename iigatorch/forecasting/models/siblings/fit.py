@@ -3,16 +3,16 @@
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Int
 
 from iigatorch.forecasting.adjust.residual import log_offsets
 from iigatorch.forecasting.adjust.rowwise import ending_together
 from iigatorch.forecasting.data.folds import ByFold, Folds
-from iigatorch.forecasting.data.siblings import Pool, SiblingRegression, transformed
+from iigatorch.forecasting.data.siblings import Pool, SiblingRegression
 from iigatorch.forecasting.data.windows import Rows, Windows
 from iigatorch.forecasting.models.base import Context, Model
 from iigatorch.forecasting.models.histories import Histories
-from iigatorch.forecasting.models.siblings.regression import ending_at_zero, index_changes, random_coefficients
+from iigatorch.forecasting.models.siblings.regression import ending_at_zero, index_changes, random_loadings
 from iigatorch.series.runs import padded
 from iigatorch.series.zeros import SPARSE_SHARE, mostly_zeros
 
@@ -68,9 +68,6 @@ def _fitted(siblings: Windows, helped: Rows, model: Model, context: Context) -> 
     lengths = siblings.lengths
     # Twice the usual offset, since here a zero is not to stand out, but to disturb the others little.
     logs = ending_together(np.log(siblings.target + 2 * log_offsets(siblings.target)[:, None]), lengths)
-    drivers = ending_together(siblings.drivers, lengths)
-    knees = np.nanmin(drivers, axis=(0, 1), initial=np.inf).clip(min=0) / 2
-    drivers = transformed(drivers, knees)
     # Where no two series are known, neither is the index, and the changes reach across that gap.
     running = (np.arange(logs.shape[1], 0, -1) <= lengths[:, None]).sum(axis=0)
     is_linked = np.isfinite(logs).sum(axis=0) >= np.minimum(running, 2)
@@ -79,32 +76,28 @@ def _fitted(siblings: Windows, helped: Rows, model: Model, context: Context) -> 
     changes = np.diff(logs[:, is_linked])
     is_known = np.isfinite(changes)
     changes = np.where(is_known, changes, 0.0)
-    moves = np.where(is_known[..., None], np.diff(drivers[:, is_linked], axis=1), 0.0)
 
     # A series that has lost its group's season neither shows the table's nor follows it.
     has_profile = siblings.of_profiles("has_season", 0.0) > 0
-    common, others = index_changes(changes, moves, is_known & (~has_profile | has_profile.all()))
-    inputs = np.concatenate([moves, (others * (is_known & ~has_profile))[..., None]], axis=2)
-    coefficients, variances = random_coefficients(changes, inputs, is_known)
-    if has_profile.any():
-        is_yearly = np.r_[_are_yearly(drivers, siblings.calendar.periods_per_year(model.season_length)), True]
-        coefficients, variances = (own * ~(has_profile & is_yearly) for own in (coefficients, variances))
+    common, others = index_changes(changes, is_known & (~has_profile | has_profile.all()))
+    loadings, variances = random_loadings(changes, others * (is_known & ~has_profile), is_known)
     # Moving against the others is dividing a total with them, and no sign of a common season.
-    coefficients[:, -1] = coefficients[:, -1].clip(min=0)
+    loadings, variances = loadings.clip(min=0)[:, None] * ~has_profile, variances[:, None] * ~has_profile
     index = np.full(logs.shape[1], np.nan)
     index[is_linked] = np.exp(ending_at_zero(common[None])[0])
     index_effects = np.full_like(logs, np.nan)
-    index_effects[:, is_linked] = coefficients[:, -1:] * ending_at_zero(others)
+    index_effects[:, is_linked] = loadings * ending_at_zero(others)
 
     sample = np.flatnonzero(is_known.sum(axis=1) > 2)
     sample = sample[:: 1 + len(sample) // _MOST_SERIES_FOR_THE_PRIOR]
     prior = None
     if len(sample) and model.pools_long_histories:
-        from_drivers = (np.nan_to_num(drivers[sample]) * coefficients[sample, None, :-1]).sum(axis=2)
-        remainders = np.exp(logs[sample] - index_effects[sample] - from_drivers)
+        remainders = np.exp(logs[sample] - index_effects[sample])
         target = padded([own[-length:] for own, length in zip(remainders, lengths[sample], strict=True)], np.nan)
         prior = model.learn_prior(Histories.of(target, np.empty((*target.shape, 0)), lengths[sample], context.device))
-    pool = Pool(index, siblings.starts.min(), knees, prior)
+    drivers = siblings.drivers.shape[2]
+    pool = Pool(index, siblings.starts.min(), np.zeros(drivers), prior)
+    coefficients, variances = (np.pad(own, ((0, 0), (drivers, 0))) for own in (loadings, variances))
 
     overlap = (np.isfinite(logs) & is_linked).sum(axis=1) / siblings.counts
     shortness = (1 - siblings.counts / max(_SHORT_HISTORY, 2 * model.season_length)).clip(min=0)
@@ -114,11 +107,3 @@ def _fitted(siblings: Windows, helped: Rows, model: Model, context: Context) -> 
         )
         for row in helped[overlap[helped] >= _LEAST_OVERLAP].tolist()
     }
-
-
-def _are_yearly(drivers: Float[np.ndarray, "series periods drivers"], year: float) -> Bool[np.ndarray, " drivers"]:
-    """Whether each changes less over a whole year than over half of one, as the weather does."""
-    later = drivers[:, round(year) :]
-    whole, half = (later - drivers[:, first:][:, : later.shape[1]] for first in (0, round(year / 2)))
-    is_known = np.isfinite(whole)
-    return 2 * np.abs(whole).sum(axis=(0, 1), where=is_known) < np.abs(half).sum(axis=(0, 1), where=is_known)

@@ -27,7 +27,7 @@ _HUBER = 2.0
 # On the scale of u. Below this, the errors are those of the regression's form, and no noise.
 _LEAST_NOISE = 0.005
 # A history with a larger share of negative values has no logarithm, and its effects add.
-_MOST_NEGATIVE = 0.05
+MOST_NEGATIVE = 0.05
 
 
 class Evidence(NamedTuple):
@@ -109,6 +109,15 @@ def evidence_of(
     )
 
 
+def mean_correlation(blocks: list[tuple[Rows, Int[np.ndarray, " histories"]]]) -> float:
+    """The mean product of two series' errors in one period, and at least 0. Each block has their first periods too."""
+    errors = np.concatenate([own.ravel() for own, _ in blocks])
+    periods = np.concatenate([(firsts[:, None] + np.arange(own.shape[1])).ravel() for own, firsts in blocks])
+    sums, counts, squares = np.bincount(periods, errors), np.bincount(periods, errors != 0), errors @ errors
+    pairs = squares * (counts @ (counts - 1))
+    return float(np.clip((sums @ sums - squares) * counts.sum() / pairs, 0, 1)) if pairs else 0.0
+
+
 class _Scaled:
     """A history with zeros is lifted by c before its logarithm is taken, and the more of them, the more. That makes
     each effect look smaller, by the mean of y/(y + c), so u is divided by that."""
@@ -116,7 +125,7 @@ class _Scaled:
     def __init__(self, target: Rows) -> None:
         self._known, self._target = np.isfinite(target), np.nan_to_num(target)
         size = self._mean(np.abs(self._target)).clip(min=np.finfo(float).tiny)
-        is_signed = self._mean(self._target < 0) > _MOST_NEGATIVE
+        is_signed = self._mean(self._target < 0) > MOST_NEGATIVE
         self.scale, self._target = np.where(is_signed, size, 0.0)[:, 0], self._target / size
         self._positive, zeros = self._target.clip(min=0), self._mean(self._target <= 0)
         self._lift = np.where(zeros > 0, np.maximum(LOG_OFFSET, zeros / (1 - zeros).clip(min=1e-3)), 1e-300)

@@ -1,0 +1,1 @@
+"""What the drivers do to each history: through their running means, and as its group shows."""

@@ -1,6 +1,5 @@
 """Training the pooled network: first on what the backtests may know, and then on everything."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -32,11 +31,11 @@ _EPOCHS, _FEWEST_STEPS, _MOST_STEPS, _BATCH = 10, 30, 700, 256
 # Weeks have no pattern of days or hours to learn.
 _MOST_WEEKLY_STEPS = 400
 _MOST_SAMPLES = 120_000
-_RATE, _DECAY = 0.01, 0.5
-# The share of inputs that each sample loses, so that no forecast hangs on a few.
-_DROPOUT = 0.3
+_RATE, _DECAY = 0.01, 0.7
 # The second training has this share of the first one's steps and rate.
 _SECOND_SHARE = 0.5
+# In a table that holds the horizon fewer times, it would learn those few stretches by heart.
+_FEWEST_HORIZONS = 25
 # Waves of the year could stand for the time itself in a table with fewer years.
 _FEWEST_YEARS = 1.5
 # In a catalogue, it knows little of any one series' own promotions, and its reach is limited.
@@ -44,9 +43,11 @@ _REACH = 1.0
 
 
 def fit_networks(context: Context, folds: Folds, horizon: int, seed: int) -> tuple[PooledNetwork, PooledNetwork] | None:
-    """One that knows the table only up to its usual origin, and one that knows all. None if that leaves no sample."""
+    """One that knows the table only up to its usual origin, and one that knows all. None if that is too little."""
     cut = folds.usual_origin
     assert cut is not None
+    if folds.lengths.sum() < _FEWEST_HORIZONS * horizon:
+        return None
     periods = folds.origins.max()
     first = min(one.start for one in folds.series)
     columns = 1 + folds.driver_columns
@@ -122,10 +123,8 @@ def _samples(
 def _batches(
     inputs: Float[Tensor, "samples inputs"], targets: Float[Tensor, " samples"], random: RandomSource
 ) -> Iterator[Batch]:
-    """Each member draws its own. The dropout slides along one table, since drawing it anew would take longer."""
-    size = _MEMBERS * _BATCH
-    factors = random.uniform(2 * size, inputs.shape[1], coarse=True).ge_(_DROPOUT).div_(1 - _DROPOUT)
-    for first in itertools.cycle(range(size)):
-        chosen = (random.uniform(size) * len(targets)).long().clamp(max=len(targets) - 1)
-        batch = inputs.index_select(0, chosen).mul_(factors[first : first + size])
-        yield batch.view(_MEMBERS, _BATCH, -1), targets.index_select(0, chosen).view(_MEMBERS, _BATCH)
+    """Each member draws its own."""
+    while True:
+        chosen = (random.uniform(_MEMBERS * _BATCH) * len(targets)).long().clamp(max=len(targets) - 1)
+        batch = inputs.index_select(0, chosen).view(_MEMBERS, _BATCH, -1)
+        yield batch, targets.index_select(0, chosen).view(_MEMBERS, _BATCH)

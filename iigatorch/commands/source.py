@@ -15,6 +15,7 @@ from iigatorch.core.settings import SettingError, setting
 from iigatorch.features.lags import lacking_lags
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.series.drivers import is_identifier
+from iigatorch.series.items.table import number_column
 from iigatorch.series.request import Frequency, Gaps, Request
 from iigatorch.series.rows.where import matching
 from iigatorch.series.rows.wide import lengthened, time_names
@@ -92,7 +93,7 @@ class DataSource(ReadOptions):
     )
     items: str | None = setting(
         None,
-        "For `forecast`: a file about the series, with any of `launch`, `end`, `replaces`, `like` and attributes.",
+        "For `forecast`: a file about the series, with their lives, prices, stock and attributes.",
     )
     groups: str | tuple[str, ...] | None = setting(
         None,
@@ -131,6 +132,13 @@ class DataSource(ReadOptions):
     def inputs(self) -> list[str]:
         paths = (self.path, self.future, self.events, self.items)
         return [str(file) for file in listed([path for own in paths for path in as_names(own)])]
+
+    @property
+    def dialect(self) -> ReadOptions:
+        """For the user's further tables, which are taken to be written like the main one."""
+        return ReadOptions(
+            day_first=self.day_first, locale=self.locale, date_format=self.date_format, decimal=self.decimal
+        )
 
     def tried(self, read: Callable[["DataSource"], T]) -> T:
         """The result of `read`. Its errors and warnings suggest only settings with which it succeeds."""
@@ -186,14 +194,15 @@ class DataSource(ReadOptions):
         text = [*as_names(self.series), *as_names(self.groups)]
         sheet = open_table(self.paths, self, text, as_names(self.target), as_names(self.time))
         request = replace(self._request(sheet), groups=self.groups)
-        options = ReadOptions(day_first=self.day_first, locale=self.locale, date_format=self.date_format)
+        options = self.dialect
         if self.events is not None:
             events = open_table([self.events], options, as_names(self.series))
             request = replace(request, events=events.frame(events.names))
         if self.items is not None:
             items = open_table([self.items], options)
             # Codes keep their leading zeros, and attributes stay as they are written.
-            items = replace(items, options=replace(options, categories=tuple(items.names)))
+            text = [name for name in items.names if not number_column(name) or name in as_names(self.series)]
+            items = replace(items, options=replace(options, categories=tuple(text)))
             request = replace(request, items=items.frame(items.names))
         return sheet, request
 

@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from iigatorch.core.caching import cached_property
 from iigatorch.finetune.systems import ALL_RUNS, RunIndex, Weights
 from iigatorch.networks.base import Network
 from iigatorch.networks.criteria import MSE, Criterion

@@ -5,11 +5,12 @@ Both forms work with H = JᵀJ + diag(d), for a positive d that may differ by we
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
-from functools import cached_property
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+
+from iigatorch.core.caching import cached_property
 
 Weights = Float[Tensor, "runs weights"]
 Diagonal = Float[Tensor, "runs #weights"]

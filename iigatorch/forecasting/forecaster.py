@@ -36,8 +36,10 @@ from iigatorch.forecasting.schema import FORECASTER
 from iigatorch.forecasting.settings import ForecastSettings, checked_horizon
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.last_periods import EndCheck, Total, total_of
+from iigatorch.forecasting.totals.revenue import Prices
 from iigatorch.forecasting.totals.spans import Period, spans_of
-from iigatorch.forecasting.totals.tables import Grouping, total_tables
+from iigatorch.forecasting.totals.stock import Stock, StockSettings
+from iigatorch.forecasting.totals.tables import Grouping, sums_of, total_tables
 from iigatorch.persistence.schema import Schema
 from iigatorch.persistence.storable import Storable
 from iigatorch.search import IIGA, Algorithm
@@ -118,7 +120,7 @@ class Forecaster(Storable):
             available: A column that is 0 where the item could not be sold. Such periods are unknown.
             since, until: The first and last period to use, such as "2023-11".
             events: Campaigns, fairs and closures, past and planned: `event`, `from`, `to` and any series columns.
-            items: A row for each item: series columns, and any of `launch`, `end`, `replaces`, `like` and attributes.
+            items: A row for each item, with its life, price, stock and attributes. docs/items.md lists the columns.
             groups: Series columns or attributes to learn within. By default the series columns with several series.
             horizon: How far the backtests look ahead, and `predict` by default.
             ray_address: "local" or a cluster's address, to fit batches of series as Ray tasks.
@@ -179,9 +181,12 @@ class Forecaster(Storable):
         """The series and time columns, `forecast`, and `lo_80`, `hi_80` and so on for each level in percent.
 
         `future` holds times and drivers, and `horizon` is a number of periods; give either or both. Drivers
-        that are not known are forecast, with a warning and a wider range.
+        that are not known are forecast, with a warning and a wider range. Items with a `price` give `revenue` too.
         """
-        return self._predict(future, levels, horizon).table
+        found = self._predict(future, levels, horizon)
+        if prices := Prices.of(self.state_.panel, needs_a_list=True):
+            found.table["revenue"] = found.table["forecast"] * prices.ahead(found.requests, found.owners, found.steps)
+        return found.table
 
     def totals(
         self,
@@ -212,7 +217,33 @@ class Forecaster(Storable):
             warn(f"The history and the horizon cover only a part of {listing(parts)}, and so does the total.")
         if sway := end.sway(self.device):
             warn(sway.described(bottom, partial(self.total_until, plan, horizon)))
+        if prices := Prices.of(state.panel, needs_a_list=True):
+            table = table.assign(
+                revenue=sums_of(bottom, grouping, end.values() * prices.by_column(bottom))[table.index]
+            )
         return table.reset_index(drop=True)
+
+    def stock(
+        self,
+        lead_time: float | None = None,
+        service_level: float = 0.95,
+        review: float = 1,
+        *,
+        future: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """For each series: its `demand` over the lead time and the review period, `safety_stock`, `order_up_to`, and
+        the `order` if the table of items says what is on hand. That table's lead times and service levels come first.
+
+        Args:
+            lead_time, review: The periods until an order arrives, and between two orders.
+            service_level: The chance of not running out before the next order arrives. It is not the fill rate.
+            future: As for `predict`.
+        """
+        settings = StockSettings(lead_time=lead_time, review=review, service_level=service_level)
+        plan = None if future is None else as_frame("future", future)
+        stock = Stock(self.state_, self.state_.bottom_level(plan, None), plan, settings)
+        stock.complete(self.device)
+        return stock.table()
 
     def backtest(self, drivers_known: bool = True) -> pd.DataFrame:
         """MAE, MAPE, RMSE and MASE over rolling origins, beside simple methods, for each series."""

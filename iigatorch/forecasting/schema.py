@@ -85,6 +85,7 @@ _ITEMS = Record(
     lives=Array("series 2"),
     loans=Array("loans 6"),
     handovers=Array("pairs 2"),
+    numbers=Field(ByName(Array("series")), absent={}),
 )
 
 

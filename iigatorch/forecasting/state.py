@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 import torch
 from jaxtyping import Bool, Float, Int
 
+from iigatorch.core.caching import cached_property
 from iigatorch.core.errors import warn
 from iigatorch.forecasting.combine.forecast import Fitted
 from iigatorch.forecasting.combine.weights import TOTAL, Weights

@@ -6,13 +6,13 @@ An `Architecture` names its weights and computes its hidden layer. All else is s
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from iigatorch.core.caching import cached_property
 from iigatorch.core.monitor import Tensors
 from iigatorch.core.settings import Settings, setting
 from iigatorch.networks.base import Network

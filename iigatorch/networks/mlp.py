@@ -1,7 +1,6 @@
 """The multilayer perceptron, with a hand-derived Jacobian."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -9,6 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from iigatorch.core.caching import cached_property
 from iigatorch.core.randomness import RandomSource
 from iigatorch.networks.base import Network
 

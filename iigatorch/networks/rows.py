@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
 from iigatorch.core.blocks import spans
+from iigatorch.core.caching import cached_property
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ _STAGES = {
     "combining": _Stage("Combining the models"),
     "forecast": _Stage("Forecasting", "batch"),
     "totals": _Stage("Adding up", "batch"),
+    "stock": _Stage("Setting stock levels", "batch"),
     "report": _Stage("Writing the report"),
 }
 _LONGEST_SILENCE = 8

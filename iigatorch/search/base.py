@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from iigatorch.core.caching import cached_property
 from iigatorch.core.monitor import Tensors
 from iigatorch.core.randomness import RandomSource
 from iigatorch.core.settings import Settings, setting

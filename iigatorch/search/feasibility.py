@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from iigatorch.core.caching import cached_property
 from iigatorch.core.errors import InputError
 from iigatorch.core.settings import checked
 from iigatorch.search.base import INFEASIBLE, Population, Scores, Search

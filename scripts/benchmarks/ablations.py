@@ -24,6 +24,7 @@ _SEEDS = 3
 SWITCHES = {
     "calendar effects": {"fit.pipeline.with_lifts": lambda folds, *_: folds},
     "shared calendar effects": {"adjust.lifts.estimation.common_effects": lambda _, columns: np.zeros(len(columns))},
+    "responses to drivers": {"fit.pipeline.with_responses": lambda folds, *_: folds},
     "cleaning": {"fit.pipeline.with_anomalies": lambda folds, *_: folds},
     "common anomalies": {"fit.adjusting.common_anomalies": lambda *_: {}},
     "causes of zeros": {"adjust.cleaning.with_causes_of_zeros": lambda _, known, year: known.copy()},

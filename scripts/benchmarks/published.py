@@ -1,4 +1,4 @@
-"""Five tasks of fev-bench, beside the published results of the pretrained model Chronos-2.
+"""Five tasks of fev-bench, beside the pretrained model Chronos-2: its published results, and a run of it.
 
 python scripts/benchmarks/published.py FOLDER [--tasks epf_np tourism ...]
 """
@@ -6,12 +6,14 @@ python scripts/benchmarks/published.py FOLDER [--tasks epf_np tourism ...]
 import argparse
 import json
 import sys
+import time
 import warnings
 from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pretrained
 from published_tasks import Task, tasks
 from variants import TOGETHER, variants
 
@@ -20,21 +22,32 @@ from iigatorch import DataWarning, Forecaster
 DECILES = ["lo_80", "lo_60", "lo_40", "lo_20", "forecast", "hi_20", "hi_40", "hi_60", "hi_80"]
 
 
+def scores_of(task: Task, past: pd.DataFrame, future: pd.DataFrame, deciles: pd.DataFrame) -> list[float]:
+    """`deciles` has the series, the time and nine more columns."""
+    values = future[["series", "time"]].merge(deciles, how="left").iloc[:, 2:].to_numpy()
+    covered = future["y"].between(values[:, 0], values[:, -1])[future["y"].notna()].mean()
+    return [*task.losses(past, future, values), covered]
+
+
 def measure(task: Task, **settings: object) -> pd.DataFrame:
-    """A row for the forecaster, and one for each of its models alone."""
+    """A row for the forecaster, one for each of its models alone, and one for the peer. Seconds are per window."""
     naive = np.mean([task.losses(past, future, task.last_season(past))[0] for past, future in task.splits()])
     assert abs(naive - task.naive_mase) < 1e-4, f"{task.name} is not the published task"
-    scores = defaultdict(list)
+    scores, frequency = defaultdict(list), pd.infer_freq(task.table["time"].unique()[:50])
     for past, future in task.splits():
-        model = Forecaster(point="median", **settings).fit(
-            past, "y", "time", "series", gaps="unknown", horizon=task.horizon
-        )
+        started = time.perf_counter()
+        model = Forecaster(point="median", **settings)
+        model.fit(past, "y", "time", "series", gaps="unknown", horizon=task.horizon)
+        fit_seconds = time.perf_counter() - started
         for name, variant in variants(model).items():
+            started = time.perf_counter()
             forecast = variant.predict(future.drop(columns="y"), (20, 40, 60, 80))
-            rows = future[["series", "time", "y"]].merge(forecast, how="left", on=["series", "time"])
-            covered = rows["y"].between(rows["lo_80"], rows["hi_80"])[rows["y"].notna()].mean()
-            scores[name].append([*task.losses(past, future, rows[DECILES].to_numpy()), covered])
-    table = pd.DataFrame({name: np.mean(own, axis=0) for name, own in scores.items()}, ["MASE", "SQL", "cover 80"]).T
+            seconds = fit_seconds + time.perf_counter() - started
+            scores[name].append([*scores_of(task, past, future, forecast[["series", "time", *DECILES]]), seconds])
+        deciles, seconds = pretrained.deciles(past, future.drop(columns="y"), frequency)
+        scores[pretrained.NAME].append([*scores_of(task, past, future, deciles), seconds])
+    means = {name: np.mean(own, axis=0) for name, own in scores.items()}
+    table = pd.DataFrame(means, ["MASE", "SQL", "cover 80", "seconds"]).T
     table[["MASE over Chronos-2's", "SQL over Chronos-2's"]] = table[["MASE", "SQL"]] / list(task.chronos_2)
     return table
 

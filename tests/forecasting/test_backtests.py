@@ -11,7 +11,7 @@ from scipy import stats
 from support import ROOT
 
 from iigatorch import DataWarning, Forecaster, load
-from iigatorch.forecasting.combine.backtests import calibration
+from iigatorch.forecasting.combine.backtests import calibration, needed_factors
 from iigatorch.forecasting.data.folds import origins
 from iigatorch.forecasting.models.choice import MODELS
 
@@ -188,9 +188,17 @@ def test_backtests_widen_or_narrow_the_range_as_their_errors_were(frequency, lat
 @pytest.mark.parametrize("freedom", [4, 30])
 def test_many_backtests_calibrate_to_the_scale_of_their_errors_and_six_go_half_the_way(freedom):
     errors = 0.5 * stats.t(freedom).ppf(np.arange(0.5, 6000) / 6000)
-    assert calibration(errors[None, :, None], 6000, freedom) == pytest.approx(0.5, rel=0.005)
-    assert calibration(errors.reshape(1, 6, -1), 6, freedom) == pytest.approx((0.5 + 0.79) / 2, rel=0.005)
-    assert calibration(np.array([[[1e9]]]), 1, freedom) == calibration(np.array([[[6.0]]]), 1, freedom)
+    needed = needed_factors(errors.reshape(1, 6, -1), freedom)[:, None]
+    assert calibration(needed, np.array([6000]), True) == pytest.approx(0.5, rel=0.005)
+    assert calibration(needed, np.array([6]), True) == pytest.approx((0.5 + 0.79) / 2, rel=0.005)
+    assert needed_factors(np.array([[[1e9]]]), freedom) == needed_factors(np.array([[[6.0]]]), freedom)
+
+
+@pytest.mark.parametrize("theirs", [0.4, 1.3])
+def test_a_series_without_backtests_takes_the_factor_of_a_large_table_unless_it_is_forecast_alone(theirs):
+    needed, backtests = np.r_[np.nan, np.full(5000, theirs)][:, None], np.r_[0, np.full(5000, 6)]
+    assert calibration(needed, backtests, True) == pytest.approx(theirs, rel=0.005)
+    assert calibration(needed, backtests, False)[:2, 0] == pytest.approx([0.79, (theirs + 0.79) / 2])
 
 
 @settings(max_examples=6)

@@ -12,6 +12,8 @@ from iigatorch.forecasting.data.windows import Rows, Windows
 BACKTEST_METRICS = ("mae", "mape", "rmse", "mase")
 # The factor that most series need, and the number of backtests that it counts for.
 _TYPICAL_FACTOR, _TYPICAL_WEIGHT = 0.79, 6
+# With so many backtests, a table's other series have half the say in what is typical.
+_TELLING_BACKTESTS = 60
 
 
 def mase_scales(recorded: Float[np.ndarray, "windows periods"], lengths: np.ndarray, season: int) -> np.ndarray:
@@ -74,16 +76,29 @@ def standardised_errors(
     return np.where(above == 0, np.nan, errors)
 
 
-def calibration(errors: ByStep, backtests: Int[np.ndarray, " series"], freedom: float) -> Float[np.ndarray, " series"]:
-    """The factor on the model's own deviations at which Student's t has the backtests' mean absolute error.
-
-    A handful of overlapping backtests is little evidence, so theirs is averaged with a typical one.
-    """
-    counts = (~np.isnan(errors)).sum(axis=(1, 2))
+def needed_factors(errors: ByStep, freedom: float) -> Float[np.ndarray, " series"]:
+    """On the model's own deviations, for Student's t to have the backtests' mean absolute error. NaN without any."""
     mean_absolute = math.sqrt(freedom / math.pi) * math.gamma(freedom / 2 - 0.5) / math.gamma(freedom / 2)
-    observed = np.nansum(np.abs(errors).clip(max=LARGEST_ERROR), axis=(1, 2)) / counts.clip(min=1) / mean_absolute
-    evidence = backtests * (counts > 0)
-    return (_TYPICAL_WEIGHT * _TYPICAL_FACTOR + evidence * observed) / (_TYPICAL_WEIGHT + evidence)
+    sums = np.nansum(np.abs(errors).clip(max=LARGEST_ERROR), axis=(1, 2))
+    with np.errstate(invalid="ignore"):
+        return sums / (~np.isnan(errors)).sum(axis=(1, 2)) / mean_absolute
+
+
+def calibration(
+    needed: Float[np.ndarray, "series cases"], backtests: Int[np.ndarray, " series"], pool: bool
+) -> Float[np.ndarray, "series cases"]:
+    """A handful of overlapping backtests is little evidence, so a series' own factor is averaged with a typical one.
+
+    In a pool, that is the factor of the other series, as far as they have backtests.
+    """
+    evidence = backtests[:, None] * np.isfinite(needed)
+    sums = evidence * np.nan_to_num(needed)
+    others = pool * (evidence.sum(axis=0) - evidence)
+    their_factor = (sums.sum(axis=0) - sums) / others.clip(min=1)
+    say = others / (others + _TELLING_BACKTESTS)
+    typical = _TYPICAL_FACTOR + say * (their_factor - _TYPICAL_FACTOR)
+    weight = _TYPICAL_WEIGHT * (1 + say)
+    return (weight * typical + sums) / (weight + evidence)
 
 
 def errors_by_period(

@@ -1,7 +1,6 @@
 """What each model forecasts for a batch of windows. Backtests and real forecasts both come from here."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.combine.network import NetworkForecast
 from iigatorch.forecasting.combine.point import PointRule, Points
 from iigatorch.forecasting.combine.responses import ResponsesAhead

@@ -1,11 +1,11 @@
 """The one number that stands for a forecast's distribution: its mean, its median, or what suits the history."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.combine.counts import count_quantiles
 from iigatorch.forecasting.combine.ranges import limited
 from iigatorch.forecasting.combine.shifts import Restorer

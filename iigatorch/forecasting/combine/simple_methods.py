@@ -1,11 +1,11 @@
 """The simple forecasts that a backtest sets beside ours."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.adjust.rowwise import bridged_rows
 from iigatorch.forecasting.data.windows import ByPeriod, Windows
 

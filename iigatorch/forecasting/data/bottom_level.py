@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from iigatorch.core.caching import cached_property
 from iigatorch.core.errors import Doubt, listing, quoted, warn
 from iigatorch.forecasting.data.future import Future, futures, up_to
 from iigatorch.forecasting.data.panel import Panel

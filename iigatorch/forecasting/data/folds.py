@@ -1,13 +1,13 @@
 """Each series with the origins from which it is forecast. The last is the end of its history: the real forecast."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from statistics import mode
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.data.anomalies import NO_ANOMALIES, Values
 from iigatorch.forecasting.data.future import up_to
 from iigatorch.forecasting.data.panel import Panel

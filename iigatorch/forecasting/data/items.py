@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from iigatorch.core.caching import cached_property
 
 Level = tuple[str, ...]
 """Series columns or attributes. The series that agree in all of them are one of its groups."""
@@ -38,6 +39,8 @@ class Items:
     """The series, and then the fields of a `Loan`."""
     handovers: Int[np.ndarray, "pairs 2"] = field(default_factory=lambda: np.empty((0, 2), dtype=np.int64))
     """Each series that is yet to be replaced, and its successor."""
+    numbers: dict[str, Float[np.ndarray, " series"]] = field(default_factory=dict)
+    """Those of the columns for revenue and stock that were given. NaN where blank."""
 
     @cached_property
     def loan_of(self) -> dict[int, Loan]:

@@ -3,13 +3,13 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from iigatorch.core.caching import cached_property
 from iigatorch.features.encoding import Encoding
 from iigatorch.forecasting.data.anomalies import Values
 from iigatorch.forecasting.data.feasts import Window

@@ -1,11 +1,11 @@
 """A batch of histories, each as it was known at one origin."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.data.anomalies import NO_ANOMALIES, Anomalies
 from iigatorch.forecasting.data.regressors import CalendarRegressors
 from iigatorch.forecasting.data.responses import Stretches

@@ -1,5 +1,6 @@
 """Joining the table of items, and the groups, to a panel."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -35,12 +36,24 @@ def with_items(panel: Panel, table: ItemTable, request: Request, left_out: Seque
             return own or (label(lives.donor_of(key), name) if key is not None and name in columns else "")
 
         attributes = {name: tuple(label(key, name) for key in panel.keys) for name in table.attributes}
-        panel = replace(panel, items=replace(panel.items, attributes=attributes))
+        panel = replace(panel, items=replace(panel.items, attributes=attributes, numbers=_numbers(table, panel)))
         for name in (name for name in columns if "" in attributes.get(name, ())):
             names = (label for label, own in zip(panel.labels, attributes[name], strict=True) if not own)
             warn(f'{SOURCE} gives no "{name}" for {quoted(names, 5)}, so they make a group of their own.')
     levels = levels_of(panel, columns, are_named=request.groups is not None)
     return replace(panel, items=replace(panel.items, levels=levels)), places
+
+
+def _numbers(table: ItemTable, panel: Panel) -> dict[str, np.ndarray]:
+    items = [table.item_of(key) for key in panel.keys]
+    counts = Counter(item.labels for item in items if item)
+    for item in (item for item in items if item and counts[item.labels] > 1):
+        if held := [name for name in ("on_hand", "on_order") if not np.isnan(item.numbers.get(name, np.nan))]:
+            raise item.fault(
+                f'"{item.name}" is {counts[item.labels]} series, which cannot all have its {quoted(held)}. '
+                f"Give the table a row for each, with the columns {quoted(panel.series_names)}."
+            )
+    return {name: np.array([item.numbers[name] if item else np.nan for item in items]) for name in table.numbers}
 
 
 def _of_this_history(

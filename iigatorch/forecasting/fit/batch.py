@@ -12,9 +12,9 @@ from iigatorch.core.monitor import Tensors
 from iigatorch.forecasting.combine.backtests import (
     are_telling,
     backtest_errors,
-    calibration,
     errors_by_period,
     mase_scales,
+    needed_factors,
     standardised_errors,
 )
 from iigatorch.forecasting.combine.forecast import Fitted, Forecast
@@ -56,7 +56,7 @@ class Backtests:
     are_means: Bool[np.ndarray, "series backtests"]
     are_rounded: Bool[np.ndarray, "series backtests"]
     simple_errors: Float[np.ndarray, "series cases methods metrics"]
-    calibration: Float[np.ndarray, "series cases"]
+    needed_factors: Float[np.ndarray, "series cases"]
     recent_errors: Float[np.ndarray, "series cases periods"]
 
 
@@ -179,7 +179,6 @@ class _ScoreSheet:
     def scored(self) -> Backtests:
         folds, freedom = self._folds, self._plan.context.rules.ranges.degrees_of_freedom
         errors = self._errors.swapaxes(0, 1)
-        counts = folds.are_backtests.sum(axis=1)
         simple = [
             [backtest_errors(self._actual, case, self._scales) for case in own] for own in self._simple.swapaxes(1, 2)
         ]
@@ -191,7 +190,7 @@ class _ScoreSheet:
             self._are_means,
             self._are_rounded,
             simple_errors=np.transpose(simple, (2, 1, 0, 3)),
-            calibration=np.stack([calibration(case, counts, freedom) for case in errors], axis=1),
+            needed_factors=np.stack([needed_factors(case, freedom) for case in errors], axis=1),
             recent_errors=np.stack(
                 [errors_by_period(case, folds.periods_back) for case in errors], 1, dtype=np.float32
             ),

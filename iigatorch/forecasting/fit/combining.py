@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from iigatorch.forecasting.combine.backtests import BACKTEST_METRICS, backtest_errors
+from iigatorch.forecasting.combine.backtests import BACKTEST_METRICS, backtest_errors, calibration
 from iigatorch.forecasting.combine.point import finished
 from iigatorch.forecasting.combine.weights import (
     LEANS,
@@ -52,17 +52,18 @@ class Combination:
         self.weights[name] = _both_cases(earned[:, -1], 0)
         self.mase[name] = self._mase(backtests)
 
-    def results(self, limits: tuple[float, float]) -> BacktestResults:
+    def results(self, limits: tuple[float, float], pool: bool) -> BacktestResults:
         tests = self.found.backtests
         forecasts = finished(self.backtests, tests.are_rounded[:, None, :, None], limits)
         ours = np.stack([backtest_errors(tests.actual, case, tests.scales) for case in forecasts.swapaxes(0, 1)], 1)
+        count = self.folds.are_backtests.sum(axis=1)
         return BacktestResults(
-            count=self.folds.are_backtests.sum(axis=1),
+            count=count,
             ahead=self.folds.ahead,
             periods_back=self.folds.periods_back[:, ::-1],
             forecasts=_both_cases(forecasts[:, :, ::-1], 1),
             errors=_both_cases(np.concatenate([ours[:, :, None], tests.simple_errors], axis=2), 1),
-            calibration=_both_cases(tests.calibration, 1),
+            calibration=_both_cases(calibration(tests.needed_factors, count, pool), 1),
             recent_errors=_both_cases(tests.recent_errors, 1),
         )
 

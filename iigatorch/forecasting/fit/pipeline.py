@@ -69,7 +69,7 @@ def fit_panel(
         found.real.state,
         found.real.effects,
         found.real.curves,
-        combination.results(settings.limits),
+        combination.results(settings.limits, settings.pool),
         found.real.are_skewed,
     )
     return ForecastState(

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from iigatorch.core.caching import cached_property
 from iigatorch.core.logs import log_with_knee
 from iigatorch.forecasting.models.histories import Histories
 

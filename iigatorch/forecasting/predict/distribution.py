@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 import torch
 from jaxtyping import Bool, Float, Int
 
+from iigatorch.core.caching import cached_property
 from iigatorch.core.monitor import Monitor
 from iigatorch.core.workers import run_all
 from iigatorch.forecasting.combine.forecast import Forecast
@@ -74,12 +74,18 @@ class Distribution:
         found[are_whole_counts] = found[are_whole_counts].round()
         return limited(found, self.state.settings.limits)
 
-    def unshifted_quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels 2"]:
+    @cached_property
+    def quantiles_by_score(self) -> Float[np.ndarray, "series horizon scores"]:
         """For sample paths, each of which draws whether a shift lasts. Only then can the limits hold."""
+        from scipy.special import stdtr
+
+        rules = self.state.rules
+        scores = np.sinh(rules.totals.score_step * np.arange(rules.totals.score_steps + 1))
+        levels = 200 * stdtr(rules.ranges.degrees_of_freedom, scores) - 100
         found = self._rule.restorer.in_season(self._usual_quantiles(levels))
         is_final = np.array([not anomalies.shifts for anomalies in self._rule.windows.anomalies])
         found[is_final] = limited(found[is_final], self.state.settings.limits)
-        return found
+        return np.concatenate([found[:, :, :0:-1, 0], found[..., 1]], axis=2)
 
     def _usual_quantiles(self, levels: Sequence[float]) -> Float[np.ndarray, "series horizon levels 2"]:
         tails = tails_of(levels)

@@ -29,6 +29,7 @@ class Prediction:
     owners: Int[np.ndarray, " rows"]
     steps: Int[np.ndarray, " rows"]
     """Each row's series and period."""
+    requests: dict[int, Future]
 
 
 @dataclass(frozen=True)
@@ -98,4 +99,6 @@ def _tables(
     table = panel.with_attributes(table, owners)
     drivers = np.concatenate([own.drivers for own in rows])[:, : len(encoding.owners)]
     used = pd.DataFrame(drivers, columns=encoding.column_names)
-    return Prediction(panel.labelled(table, owners, steps), panel.labelled(used, owners, steps), assumed, owners, steps)
+    return Prediction(
+        panel.labelled(table, owners, steps), panel.labelled(used, owners, steps), assumed, owners, steps, requests
+    )

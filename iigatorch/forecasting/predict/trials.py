@@ -5,7 +5,6 @@ period, which gives its immediate effect and how the rest follows.
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import pandas as pd
 import torch
 from jaxtyping import Float
 
+from iigatorch.core.caching import cached_property
 from iigatorch.core.monitor import UNWATCHED
 from iigatorch.evaluation.effects import effects_table
 from iigatorch.forecasting.combine.point import Points

@@ -71,13 +71,24 @@ class EndCheck:
 
     def __init__(self, state: ForecastState, bottom: BottomLevel) -> None:
         self._state, self._bottom = state, bottom
-        self.forecasts = np.zeros((len(bottom.series), len(bottom.asked)))
-        """As they count in each period of the horizon."""
+        self._columns = np.arange(min(bottom.ends.min(), bottom.asked[0]), len(bottom.ordinals))
+        self._points = np.zeros((len(bottom.series), len(self._columns)))
 
     def take(self, batch: Distribution) -> None:
         """Any thread may call it."""
         bottom, series = self._bottom, list(batch.requests)
-        self.forecasts[np.searchsorted(bottom.series, series)] = bottom.aligned(series, batch.point, bottom.asked)
+        self._points[np.searchsorted(bottom.series, series)] = bottom.aligned(series, batch.point, self._columns)
+
+    @property
+    def forecasts(self) -> Float[np.ndarray, "series asked"]:
+        """As they count in each period of the horizon."""
+        return self._points[:, self._bottom.asked - self._columns[0]]
+
+    def values(self) -> Float[np.ndarray, "series columns"]:
+        """What happened, and then the forecasts."""
+        found = self._bottom.actual.copy()
+        found[:, self._columns] += self._points
+        return found
 
     def sway(self, device: torch.device) -> Sway | None:
         """None if the last periods move the total by less than 5%, or are no more than its usual noise."""

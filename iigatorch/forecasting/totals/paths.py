@@ -17,22 +17,18 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int
 
-from iigatorch.core.blocks import spans
-from iigatorch.core.logs import asinh
 from iigatorch.core.monitor import Monitor
 from iigatorch.forecasting.combine.ranges import tails_of
-from iigatorch.forecasting.combine.shifts import shifted
 from iigatorch.forecasting.data.bottom_level import BottomLevel
 from iigatorch.forecasting.models.forecasts import Query
 from iigatorch.forecasting.predict.distribution import Distribution, by_batch
 from iigatorch.forecasting.rules import TotalRules
 from iigatorch.forecasting.state import ForecastState
 from iigatorch.forecasting.totals.dependence import factor_loadings
+from iigatorch.forecasting.totals.draws import correlation_roots, errors_at
 
 Sparse = Any
 """A SciPy sparse array."""
-# Counting each score as so many numbers keeps a block of the interpolation in the processor's cache.
-_TEMPORARIES = 64
 
 
 class Sums(NamedTuple):
@@ -155,41 +151,14 @@ class _Sampler:
         sums = np.flatnonzero(terms)
         errors = np.empty((0, self.rules.draws), dtype=np.float32)
         if len(sums):
-            table = ((_quantile_table(batch, self.rules) - batch.point[..., None]) / self.unit)[own].reshape(
-                len(cells), -1
-            )
-            scores = self._scores(batch, rows, steps).reshape(len(cells), -1)
-            paths = _interpolated(table.astype(np.float32), scores, self.rules)
-            self._shift(paths.reshape(len(rows), future, -1), batch, rows, batch.point[own])
+            paths = errors_at(batch, self._scores(batch, rows, steps), steps, rows, self.unit)
+            paths = paths.reshape(len(cells), -1)
             errors = weights[sums].astype(np.float32) @ paths
         return _Part(cells, numbers.reshape(len(cells), -1), sums, terms[sums], errors)
-
-    def _shift(
-        self,
-        errors: Float[np.ndarray, "series future draws"],
-        batch: Distribution,
-        rows: Int[np.ndarray, " series"],
-        points: Float[np.ndarray, "series future"],
-    ) -> None:
-        """In place. On each path a shift lasts or passes, and a common one does so in all series alike."""
-        seed = batch.state.seed
-        for index, anomalies in batch.forecast.fitted.windows.anomalous:
-            own, row, point = errors[index], int(rows[index]), points[index, :, None]
-            if shifts := anomalies.shifts:
-                values = self.unit * own.astype(float) + point
-                for place, shift in enumerate(shifts):
-                    random = np.random.default_rng([seed, 0, 1] if shift.is_common else [seed, 1 + row, 1 + place])
-                    values = shifted(values, shift, random.random(self.rules.draws) < shift.lasting)
-                own[:] = (values.clip(*batch.state.settings.limits) - point) / self.unit
 
     def _scores(
         self, batch: Distribution, rows: Int[np.ndarray, " series"], steps: Int[np.ndarray, "series future"]
     ) -> Float[np.ndarray, "series future half_the_draws"]:
-        assert batch.forecast.mixture.correlation is not None
-        by_step, own, is_ahead = batch.forecast.mixture.correlation.cpu().numpy(), steps.clip(0), steps >= 0
-        correlation = by_step[np.arange(len(rows))[:, None, None], own[:, :, None], own[:, None]]
-        correlation = np.nan_to_num(correlation) * is_ahead[:, :, None] * is_ahead[:, None]
-        correlation[:, *np.diag_indices(steps.shape[1])] = 1 + self.rules.jitter
         loadings = self.loadings[rows].astype(np.float32)
         alone = np.sqrt((1 - np.square(loadings).sum(axis=1)).clip(0))[:, None, None]
         random, half = np.random.default_rng([batch.state.seed, 1 + rows[0]]), self.rules.draws // 2
@@ -197,37 +166,13 @@ class _Sampler:
         # Torch keeps to one thread here. NumPy's own would fight those of the other batches.
         shocks = torch.from_numpy(_normal(random, *steps.shape, half)).mul_(torch.from_numpy(alone))
         shocks.flatten(1).addmm_(torch.from_numpy(loadings), torch.from_numpy(self.common).flatten(1))
-        scores = torch.linalg.cholesky(torch.from_numpy(correlation)).float() @ shocks
+        scores = correlation_roots(batch, steps) @ shocks
         scales = np.sqrt(freedom / random.chisquare(freedom, (len(rows), 1, half)))
         return scores.mul_(torch.from_numpy(scales).float()).numpy()
 
 
 def _normal(random: np.random.Generator, *shape: int) -> Float[np.ndarray, "..."]:
     return random.standard_normal(shape, dtype=np.float32)
-
-
-def _quantile_table(batch: Distribution, rules: TotalRules) -> Float[np.ndarray, "series horizon scores"]:
-    from scipy.special import stdtr
-
-    scores = np.sinh(rules.score_step * np.arange(rules.score_steps + 1))
-    quantiles = batch.unshifted_quantiles(200 * stdtr(batch.state.rules.ranges.degrees_of_freedom, scores) - 100)
-    return np.concatenate([quantiles[:, :, :0:-1, 0], quantiles[..., 1]], axis=2)
-
-
-def _interpolated(
-    table: Float[np.ndarray, "cells scores"], scores: Float[np.ndarray, "cells half_the_draws"], rules: TotalRules
-) -> Float[np.ndarray, "cells draws"]:
-    """At the scores, and then at their mirror images."""
-    values, slopes = torch.from_numpy(table), torch.from_numpy(np.diff(table, axis=1))
-    found = values.new_empty(len(scores), 2, scores.shape[1])
-    for block in spans(len(scores), _TEMPORARIES * scores.shape[1]):
-        steps = asinh(torch.from_numpy(scores[block])).div_(rules.score_step)
-        place = torch.stack([steps, -steps], dim=1).flatten(1).add_(rules.score_steps)
-        left = place.clamp_(0, 2 * rules.score_steps - 1e-3).long()
-        torch.addcmul(
-            values[block].gather(1, left), slopes[block].gather(1, left), place.frac_(), out=found[block].flatten(1)
-        )
-    return found.flatten(1).numpy()
 
 
 def _ranges(errors: Float[np.ndarray, "sums draws"], levels: Sequence[float]) -> Float[np.ndarray, "sums levels 2"]:

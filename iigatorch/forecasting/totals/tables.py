@@ -62,6 +62,13 @@ def total_tables(
     return [own.table(part, levels) for own, part in zip(sums, parts, strict=True)]
 
 
+def sums_of(
+    bottom: BottomLevel, grouping: Grouping, values: Float[np.ndarray, "series columns"]
+) -> Float[np.ndarray, " sums"]:
+    """Of any values, as `total_tables` numbers its rows. For a rate they are means."""
+    return _Sums(bottom, grouping, 0.0).of(values)
+
+
 def _direct_sums(
     state: ForecastState, bottom: BottomLevel, spans: Sequence[Spans], levels: Sequence[float], device: torch.device
 ) -> list[Float[np.ndarray, "sums columns"]]:
@@ -149,12 +156,15 @@ class _Sums:
         weights = sparse.kron(self.groups, self.now[:, future], "csr") @ sparse.diags_array(counts.astype(float))
         return sparse.diags_array(1 / self._divisor(self.now)) @ weights
 
+    def of(self, values: Float[np.ndarray, "series columns"]) -> Float[np.ndarray, " sums"]:
+        return self._summed(values, self.now) / self._divisor(self.now)
+
     def has_unknown_values(self) -> bool:
         return bool(self._summed(self.bottom.is_unknown, self.now).any())
 
     def table(self, numbers: Float[np.ndarray, "sums columns"], levels: Sequence[float]) -> pd.DataFrame:
         bottom, count = self.bottom, len(self.spans.columns)
-        known = self._summed(bottom.actual, self.now) / self._divisor(self.now)
+        known = self.of(bottom.actual)
         table = pd.DataFrame(numbers + known[:, None], columns=number_columns(levels))
         table["year_before"] = before = self._year_before()
         table["change"] = (table["forecast"] - before) / np.where(before == 0, np.nan, np.abs(before))

@@ -9,14 +9,17 @@ import pandas as pd
 from jaxtyping import Float
 
 from iigatorch.core.errors import InputError, quoted
+from iigatorch.core.limits import MAX_HORIZON
 from iigatorch.series.keys import Key, label_of
 from iigatorch.series.time.calendar import Calendar
 from iigatorch.series.time.events import days_of
-from iigatorch.tables.columns import folded, matching_columns, without_guard
-from iigatorch.tables.frames import as_labels
+from iigatorch.tables.columns import folded, matching_columns, without_guard, words_of
+from iigatorch.tables.frames import as_labels, as_numbers
 
 SOURCE = "The table of items"
 _SPECIAL = ("launch", "end", "replaces", "like")
+NUMBERS = ("price", "lead_time", "service_level", "on_hand", "on_order", "pack")
+"""The columns for revenue and stock."""
 # Business systems write an open end as a day of this year.
 _NEVER = "9999"
 
@@ -33,6 +36,8 @@ class Item:
     replaces: str
     like: str
     attributes: dict[str, str]
+    numbers: dict[str, float]
+    """NaN where blank."""
 
     @property
     def name(self) -> str:
@@ -53,6 +58,8 @@ class ItemTable:
     joined_on: tuple[int, ...] = ()
     """Places among the series columns."""
     attributes: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
+    """Those of NUMBERS that it has."""
 
     @classmethod
     def of(
@@ -68,7 +75,9 @@ class ItemTable:
             )
         others = table.drop(columns=list(joined.values()))
         special = {name: found[0] for name in _SPECIAL if (found := matching_columns(name, others.columns))}
-        described = others.drop(columns=list(special.values()))
+        numeric = {name: found for found in others if (name := number_column(found))}
+        numbers = {name: _numbers(name, table[found]).tolist() for name, found in numeric.items()}
+        described = others.drop(columns=[*special.values(), *numeric.values()])
         attributes = {str(name): _spelt_alike(_texts(cells)) for name, cells in described.items()}
         blank = pd.Series(np.nan, table.index)
         launch, end, replaces, like = (table[special[name]] if name in special else blank for name in _SPECIAL)
@@ -85,11 +94,12 @@ class ItemTable:
                 predecessors[place],
                 models[place],
                 {name: own[place] for name, own in attributes.items()},
+                {name: own[place] for name, own in numbers.items()},
             )
             for place, row in enumerate(table.index)
         )
         _require_consistent(items)
-        return cls(items, tuple(joined), tuple(attributes))
+        return cls(items, tuple(joined), tuple(attributes), tuple(numbers))
 
     def labels_of(self, key: Key) -> tuple[str, ...]:
         return tuple(str(key[place]) for place in self.joined_on)
@@ -105,6 +115,35 @@ class ItemTable:
 def spelling(labels: Key) -> tuple[str, ...]:
     """Whatever their case and spacing."""
     return tuple(map(folded, labels))
+
+
+def number_column(name: Hashable) -> str | None:
+    """Which of NUMBERS it is, also if it is written as "Lead time" or "onHand"."""
+    return own if (own := "_".join(words_of(name))) in NUMBERS else None
+
+
+def as_service_levels(values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    """95 can only mean 95%."""
+    return np.where(values >= 50, values / 100, values)
+
+
+def _numbers(name: str, cells: pd.Series) -> Float[np.ndarray, " rows"]:
+    try:
+        values = as_numbers(cells)
+    except InputError as error:
+        raise InputError(f"{SOURCE}: {error}") from None
+    values = as_service_levels(values) if name == "service_level" else values
+    # Stock on hand is negative where orders wait for it.
+    is_wrong, rule = {
+        "service_level": ((values <= 0) | (values >= 1), "a chance between 0 and 1, such as 0.95"),
+        "lead_time": ((values < 0) | (values > MAX_HORIZON), f"from 0 to {MAX_HORIZON:,} periods"),
+        "pack": (values <= 0, "above 0"),
+        "on_hand": (np.isinf(values), "a number"),
+    }.get(name, (values < 0, "0 or more"))
+    if is_wrong.any():
+        row, cell = next(iter(cells[is_wrong].items()))
+        raise InputError(f'{SOURCE}, row {row}: "{cells.name}" must be {rule}, not {cell}.')
+    return values
 
 
 def _texts(cells: pd.Series) -> list[str]:

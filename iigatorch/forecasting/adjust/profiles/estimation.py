@@ -6,12 +6,12 @@ profile by a loading, which is 1 give or take ½ until its own sales show anothe
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from iigatorch.core.blocks import spans
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.adjust.profiles.ramps import common_ramp, ramp_of
 from iigatorch.forecasting.adjust.profiles.seasons import ESTABLISHED_YEARS, Owners, Seasons, slot_means, slots_in
 from iigatorch.forecasting.adjust.zeros import on_sale

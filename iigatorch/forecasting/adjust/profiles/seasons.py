@@ -7,10 +7,11 @@ is kept: first of its smooth part, and then of the rest.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from iigatorch.core.caching import cached_property
 
 Table = Float[np.ndarray, "series periods"]
 Owners = Int[np.ndarray, " series"]

@@ -1,11 +1,11 @@
 """A table's histories as the regressions from which their responses are found."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.adjust.evidence import MOST_NEGATIVE, Evidence, evidence_of
 from iigatorch.forecasting.adjust.nuisance import GROWTH, season_columns, waves_of
 from iigatorch.forecasting.data.folds import Folds

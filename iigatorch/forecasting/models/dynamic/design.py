@@ -1,12 +1,12 @@
 """Histories as the columns and the target of the dynamic regression. A run is one history on one scale."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.models.dynamic.kalman import DesignMatrix, Filtered, Observations, kalman_filter
 from iigatorch.forecasting.models.dynamic.terms import DynamicSpecification, Inputs, Parameters, System
 from iigatorch.forecasting.models.histories import Histories

@@ -1,12 +1,12 @@
 """What the filtered state says of the future, and of a change in the drivers."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.models.dynamic.design import Design, Findings, Units, by_run
 from iigatorch.forecasting.models.dynamic.kalman import Filtered
 from iigatorch.forecasting.models.dynamic.predictive import Predictive

@@ -5,12 +5,12 @@ add z²·Σₖ₌₀ʰ⁻¹ φ²ᵏ times their variance, and the slope's the su
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.models.covariances import of_impulse_response
 from iigatorch.forecasting.models.dynamic.kalman import Filtered
 from iigatorch.forecasting.models.dynamic.terms import System

@@ -12,7 +12,6 @@ likely. A block that runs to the end of the history is a shift, and competes wit
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from iigatorch.core.blocks import spans
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.adjust.confirmation import LOG_ODDS_AGAINST, Proposal, credence
 from iigatorch.forecasting.data.anomalies import Shift
 from iigatorch.forecasting.models.histories import Histories

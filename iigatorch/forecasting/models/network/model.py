@@ -1,13 +1,14 @@
 """The network model behind the forecaster's protocol."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import ClassVar, Self
 
 import numpy as np
 import torch
 from jaxtyping import Float
 
+from iigatorch.core.caching import cached_property
 from iigatorch.core.formats import counted
 from iigatorch.core.monitor import Tensors
 from iigatorch.finetune import Bayesian

@@ -1,12 +1,12 @@
 """What each fitted member says of the future, and of a change in the drivers."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from iigatorch.core.caching import cached_property
 from iigatorch.finetune.correlated import CorrelatedProblem
 from iigatorch.forecasting.models.forecasts import Forecasts, FutureDrivers, Query
 from iigatorch.forecasting.models.histories import Histories

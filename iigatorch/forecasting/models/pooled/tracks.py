@@ -1,11 +1,11 @@
 """Running means of histories. The value in a period depends on no later one, so any period can be an origin."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
+from iigatorch.core.caching import cached_property
 from iigatorch.forecasting.data.smoothing import running_means
 
 Track = Float[np.ndarray, "histories periods *columns"]

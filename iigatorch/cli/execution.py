@@ -9,7 +9,7 @@ from typing import Any
 
 from iigatorch.cli.arguments import to_type
 from iigatorch.cli.config import to_yaml
-from iigatorch.commands.folder import EVERY_RUN, RunFolder
+from iigatorch.commands.folder import EVERY_RUN, RunFolder, workbook_digest
 from iigatorch.commands.job import Job, Outcome
 from iigatorch.core.devices import limited_threads
 from iigatorch.core.errors import ChoiceAdvised, DataNote, DataWarning, by_sway
@@ -31,11 +31,14 @@ def execute(
         with _data_warnings(is_reported) as remarks, limited_threads(job.threads):
             outcome = job.run(folder, progress)
             outcome = replace(outcome, files=folder.beside_the_users(outcome.files))
+            folder.keep_edited_workbooks(outcome.files_of_report)
         settings = outcome.settings or job.record()
         doubts = by_sway([*outcome.report.doubts, *(text for text, is_note in remarks.items() if not is_note)])
         report = replace(outcome.report, doubts=doubts, notes=[text for text, is_note in remarks.items() if is_note])
         files = outcome.files | {name: make(report) for name, make in outcome.files_of_report.items()}
-        summary = {"warnings": list(remarks), "files": [*files, *EVERY_RUN]}
+        summary: dict[str, Any] = {"warnings": list(remarks), "files": [*files, *EVERY_RUN]}
+        if books := [name for name in files if name.endswith(".xlsx")]:
+            summary["digests"] = {name: workbook_digest(files[name]) for name in books}
         # metrics.json takes its name last, so a folder that has it is complete.
         folder.commit({
             **files,

@@ -59,13 +59,16 @@ Usage: iigatorch forecast [FILE] [key=value ...]
   data.until=TIME     The last period to use; data.since is the first
   data.future=FILE    The drivers of the periods to come
   data.events=FILE    Campaigns, fairs and closures: event, from and to
-  data.items=FILE     Each item's launch, end, replaces, like and attributes
+  data.items=FILE     Each item's launch, end, price, stock and attributes
   data.groups=[A,B]   The categories or regions to learn within and to total
   holidays=US         The country whose holidays matter, or a column of them
   fiscal_start=N      The month in which your year starts
   horizon=N           Periods to forecast
   levels=[80,95]      The ranges to give, in percent
-  previous=FOLDER     Score that earlier forecast, and say what has changed
+  previous=FOLDER     Score that earlier forecast, and take over its edits
+  overrides=FILE      Your own figures: a table, or a workbook's edited Plan
+  lead_time=N         Periods until an order arrives, to get stock levels;
+                      with review=1 and service_level=0.95
   point=X             The forecast is the mean, the median, or auto
   resume=true         Continue the interrupted run in output_dir
 {_COMMON}

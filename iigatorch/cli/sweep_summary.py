@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from iigatorch.commands.glossary import HALVED
+from iigatorch.commands.glossary import HALVED, glossary
 from iigatorch.core.errors import listing
 from iigatorch.core.formats import counted, number, percent, plus_minus
 from iigatorch.evaluation.significance import against_the_best
@@ -113,6 +113,7 @@ class Summary:
             == "loss"
             and bool(self.keys)
             and "data.validation" not in self.keys,
+            glossary(["mape"]): test == "test_mape",
             "Test errors play no part in the ranking.": True,
             f"{counted(len(self.jobs) - len(self._finished), 'job')} failed: see sweep.csv.": len(self._finished)
             < len(self.jobs),

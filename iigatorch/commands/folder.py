@@ -1,26 +1,30 @@
 """A run's folder. An earlier result in it stays whole until the new one is complete, and no input is ever touched."""
 
 import contextlib
+import hashlib
+import io
 import itertools
 import json
 import re
 import shutil
 import time
+import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from types import TracebackType
+from typing import Any
 
 import filelock
 
-from iigatorch.core.errors import InputError, warn
+from iigatorch.core.errors import InputError, note, warn
 from iigatorch.core.files import unwritable, write_atomically
 
 CHECKPOINT = "checkpoint.safetensors"
 EVERY_RUN = ("config.yaml", "report.html", "metrics.json")
 # Release 0.2.0 did not write these, so a folder that worked with it may hold a user's file of the same name.
 _NEWER_FILES = re.compile(
-    r"(history|lifts|models|reading|shifts|importance|tracking)\.csv|formula\.txt|network\.m|"
-    r"((importance|responses|surface)(_\d+)?|(scatter|samples_\w+|error_histogram)_\d+)\.(png|pdf)"
+    r"(history|lifts|models|reading|shifts|importance|tracking|edits|stock|exceptions)\.csv|"
+    r"formula\.txt|network\.m|((importance|responses|surface)(_\d+)?|(scatter|samples_\w+|error_histogram)_\d+)\.(png|pdf)"
 )
 _LOCK, _STAGED_LOGS = ".iigatorch.lock", ".tensorboard.part"
 # Release 0.1.0 did not list its files in metrics.json. These are the ones that each of its commands wrote, by a key
@@ -104,6 +108,21 @@ class RunFolder:
                 del kept[path.name]
         return kept
 
+    def keep_edited_workbooks(self, files: Iterable[str], subfolder: str = "") -> None:
+        """Copies each that these files would replace, or that would go with the earlier result."""
+        folder = self.path / subfolder
+        for path in {*earlier_results(folder), *(folder / name for name in files)}:
+            if path.suffix == ".xlsx" and was_edited(path):
+                contents, day = path.read_bytes(), time.strftime("%Y-%m-%d", time.localtime(path.stat().st_mtime))
+                names = (f"{path.stem}-edited-{day}{f'-{count}' * (count > 1)}.xlsx" for count in itertools.count(1))
+                copies = (path.with_name(name) for name in names)
+                copy = next(own for own in copies if not own.exists() or own.read_bytes() == contents)
+                write_atomically({copy: contents})
+                note(
+                    f"{path} may hold your edits, so it is kept as {copy}. "
+                    "To use the figures of its sheet Plan, name that file with overrides=."
+                )
+
     def checkpoint(self, part: int) -> Path:
         return checkpoint_in(self.path, part)
 
@@ -114,6 +133,7 @@ class RunFolder:
     def clear(self, subfolder: str) -> None:
         """Removes the result of a sweep's job, and the folder if nothing else is in it."""
         folder = self.path / subfolder
+        self.keep_edited_workbooks((), subfolder)
         for path in (*earlier_results(folder), folder / "error.txt"):
             if not self._is_input(path):
                 path.unlink(missing_ok=True)
@@ -170,15 +190,34 @@ def checkpoint_in(folder: Path, part: int) -> Path:
 
 def earlier_results(folder: Path) -> list[Path]:
     """The files of a finished run in this folder, as its metrics.json lists them. Any others are the user's."""
-    try:
-        metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return []
-    if not isinstance(metrics, dict) or "warnings" not in metrics:
+    if not (metrics := _metrics(folder)):
         return []
     unlisted = next((pattern for key, pattern in _UNLISTED.items() if key in metrics), "")
     listed = metrics.get("files") or [path.name for path in folder.iterdir() if re.fullmatch(unlisted, path.name)]
     return [path for path in folder.iterdir() if path.is_file() and path.name in (*listed, *EVERY_RUN)]
+
+
+def workbook_digest(contents: bytes) -> str:
+    """Of all but the time at which it was written."""
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(contents)) as book:
+        parts = [(part.filename, part.CRC) for part in book.infolist() if part.filename != "docProps/core.xml"]
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+    return ""
+
+
+def was_edited(workbook: Path) -> bool:
+    """Whether it is there, and not known to be as its run wrote it. Releases before 0.4.0 kept no digest."""
+    digests = _metrics(workbook.parent).get("digests", {})
+    return workbook.is_file() and workbook_digest(workbook.read_bytes()) != digests.get(workbook.name)
+
+
+def _metrics(folder: Path) -> dict[str, Any]:
+    """Empty unless they are a finished run's."""
+    try:
+        metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    return metrics if isinstance(metrics, dict) and "warnings" in metrics else {}
 
 
 def _remove_logs(folder: Path) -> None:

@@ -1,6 +1,9 @@
-"""What each metric means, in a phrase."""
+"""What each metric means, in a phrase, and how it is shown."""
 
+import math
 from collections.abc import Iterable
+
+from iigatorch.core.formats import number, percent, plus_minus
 
 HALVED = "The search's loss E is half the mean squared error, so it is half the training loss of the same weights."
 _MEANINGS = {
@@ -21,6 +24,13 @@ _TITLES = {"r2": "R²", "accuracy": "Accuracy", "log_loss": "Log loss"}
 
 def title_of(metric: str) -> str:
     return _TITLES.get(metric, metric.upper())
+
+
+def shown_metric(metric: str, mean: float, deviation: float | None = None) -> str:
+    """Shares are in percent."""
+    if metric in ("mape", "accuracy"):
+        return percent(mean) + ("" if deviation is None or math.isnan(deviation) else f" ± {percent(deviation)}")
+    return number(mean) if deviation is None else plus_minus(mean, deviation)
 
 
 def glossary(metrics: Iterable[str]) -> str:

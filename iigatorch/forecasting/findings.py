@@ -1,6 +1,7 @@
 """Telling the user what a fit found in the histories, and did about it."""
 
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -39,17 +40,24 @@ def shifts_table(state: ForecastState) -> pd.DataFrame:
     return panel.labelled(table, *_first_periods(panel, found))
 
 
-def ended_items(state: ForecastState) -> pd.DataFrame:
-    """The name and the last period with a sale of each series that has probably ended, largest first."""
-    panel = state.panel
-    ended = _largest_first(state, [(index, shift) for index, shift in notable_shifts(state) if shift.has_ended])
+def ended_series(state: ForecastState) -> list[int]:
+    """Those that have probably ended, by their sales."""
+    return [index for index, shift in notable_shifts(state) if shift.has_ended]
+
+
+def ended_items(state: ForecastState, announced: Collection[int] = ()) -> pd.DataFrame:
+    """The name and the last period with a sale of each that is not yet `announced`, largest first."""
+    panel, shifts = state.panel, notable_shifts(state)
+    ended = _largest_first(state, [(index, own) for index, own in shifts if own.has_ended and index not in announced])
     owners, steps = _first_periods(panel, ended)
     return pd.DataFrame({"Series": [panel.labels[i] for i in owners], "Until": labels(panel.times(owners, steps - 1))})
 
 
-def warn_of_findings(state: ForecastState) -> None:
+def warn_of_findings(state: ForecastState, announced: Collection[int] = ()) -> None:
+    """The end of the `announced` series is no news."""
     panel, shifts = state.panel, _largest_first(state, notable_shifts(state))
-    if len(ended := ended_items(state)):
+    shifts = [(index, shift) for index, shift in shifts if not (shift.has_ended and index in announced)]
+    if len(ended := ended_items(state, announced)):
         names = (f'"{name}" (after {time})' if panel.series_names else f"after {time}" for name, time in ended.values)
         message = f"Sales have probably ended, so the forecast is at or near zero: {listing(names, _MOST_NAMED)}."
         warn(Doubt(message, sum(state.shift_size(index, own) for index, own in shifts if own.has_ended) / panel.size))

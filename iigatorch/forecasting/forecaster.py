@@ -135,7 +135,8 @@ class Forecaster(Storable):
         table = as_frame("table", table)
         panel = make_panel(table, request, self.settings)
         read_until = partial(_panel_until, table.copy(), request, self.settings) if table.size <= _MOST_KEPT else None
-        return self.fit_panel(panel, horizon, ray_address, UNWATCHED, read_until)
+        warn_of_findings(self.fit_panel(panel, horizon, ray_address, UNWATCHED, read_until).state_)
+        return self
 
     @limited_threads()
     def fit_panel(
@@ -146,10 +147,9 @@ class Forecaster(Storable):
         monitor: Monitor,
         read_until: Callable[[str], Panel] | None = None,
     ) -> "Forecaster":
-        """The second half of `fit`, for the commands. `read_until` reads the table again with that data.until."""
+        """For the commands, which warn of its findings. `read_until` reads the table again with that data.until."""
         self._trial = (read_until, horizon) if read_until and len(panel.values) <= _MOST_TRIED else None
         self._state = self._fitted(panel, checked_horizon(horizon), self._changed_settings(), ray_address, monitor)
-        warn_of_findings(self._state)
         return self
 
     def total_until(self, future: pd.DataFrame | None, horizon: int | None, until: str) -> Total | None:
@@ -218,9 +218,8 @@ class Forecaster(Storable):
         if sway := end.sway(self.device):
             warn(sway.described(bottom, partial(self.total_until, plan, horizon)))
         if prices := Prices.of(state.panel, needs_a_list=True):
-            table = table.assign(
-                revenue=sums_of(bottom, grouping, end.values() * prices.by_column(bottom))[table.index]
-            )
+            (revenue,) = sums_of(bottom, grouping, [end.values() * prices.by_column(bottom)])
+            table = table.assign(revenue=revenue[table.index])
         return table.reset_index(drop=True)
 
     def stock(

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 SUMMARY, PLAN = "Summary", "Plan"
+ALL, TOTAL, MEAN = "All", "Total", "Mean"
+"""The plan is read back by these words."""
 _HEADER = {"bold": True, "bg_color": "#e8ecf0", "bottom": 1, "text_wrap": True, "valign": "bottom"}
-_CHANGE = "+0.0%;-0.0%;0.0%"
+CHANGE = "+0.0%;-0.0%;0.0%"
 # The summary's columns, the characters that fill a line across them, and a line's height in points.
-_WIDTHS, _LINE_LENGTH, _LINE_HEIGHT = (30, 14, 24, 16, 12), 100, 15
+_WIDTHS, _LINE_LENGTH, _LINE_HEIGHT = (30, 13, 13, 13, 14, 10, 13, 14), 120, 15
 _CHART_ROWS, _MOST_DOUBTS = 17, 5
 _A4 = 9
 # The row of the plan's totals, counted from 0, and the most periods that are shrunk to the width of one page.
@@ -25,16 +27,17 @@ class Summary:
     title: str
     answer: str
     doubts: Sequence[str]
-    tables: Sequence[pd.DataFrame]
-    """Of text, with up to five columns."""
+    tables: Sequence[tuple[pd.DataFrame, Sequence[str]]]
+    """Each has a column of names and up to seven of numbers, with their formats."""
 
 
 @dataclass(frozen=True)
-class Plan:
+class PlanGrid:
     keys: pd.DataFrame
     """The series' names, with at least one column."""
     periods: Sequence[str]
     forecasts: Float[np.ndarray, "series periods"]
+    are_edited: Bool[np.ndarray, "series periods"]
     earlier_periods: Sequence[str]
     earlier: Float[np.ndarray, "series earlier_periods"]
     compared: int
@@ -67,18 +70,20 @@ def add_summary(book: Any, summary: Summary, chart: Any) -> None:
     row = len(paragraphs) + 1
     page.insert_chart(row, 0, chart)
     row += _CHART_ROWS
-    for table in summary.tables:
-        for cells, look in ((table.columns, _HEADER), *((cells, {}) for cells in table.to_numpy())):
-            for place, cell in enumerate(cells):
-                page.write_string(
-                    row, place, str(cell), book.add_format(look | {"align": "right" if place else "left"})
-                )
-            row += 1
-        row += 1
+    for table, formats in summary.tables:
+        for place, title in enumerate(table.columns):
+            page.write_string(row, place, title, book.add_format(_HEADER | {"align": "right" if place else "left"}))
+        styles = [book.add_format({"num_format": form}) for form in formats]
+        for line, (name, *numbers) in enumerate(table.itertuples(index=False), row + 1):
+            page.write_string(line, 0, name)
+            for place, (value, style) in enumerate(zip(numbers, styles, strict=True), 1):
+                if math.isfinite(value):
+                    page.write_number(line, place, value, style)
+        row += len(table) + 2
     page.write_string(
-        row, 0, f"To correct the forecast, edit the sheet {PLAN}. Its totals follow, and this page does not."
+        row, 0, f"To correct the forecast, type over it in the sheet {PLAN}. The next run takes that over."
     )
-    page.ignore_errors({"number_stored_as_text": f"A1:E{row}"})
+    page.ignore_errors({"number_stored_as_text": f"A1:A{row}"})
     page.hide_gridlines(2)
     page.set_paper(_A4)
     page.print_area(0, 0, row, last)
@@ -109,13 +114,13 @@ def _lines(keys: pd.DataFrame, outline: Sequence[int], first: int = 0, depth: in
             (cell if cell != "" else "(none)") if place in outline[:depth] else ""
             for place, cell in enumerate(members.iloc[0])
         ]
-        labels[labels.index("")] = "All"
+        labels[labels.index("")] = ALL
         found += [_Line(labels, slice(first, first + len(members)), len(inner), depth), *inner]
         first += len(members)
     return found
 
 
-def _sorted(plan: Plan) -> Plan:
+def _sorted(plan: PlanGrid) -> PlanGrid:
     """By its groups, and then by name. Numbers go by their size."""
     if not plan.outline:
         return plan
@@ -123,17 +128,18 @@ def _sorted(plan: Plan) -> Plan:
     cells = plan.keys.iloc[:, list(columns)].astype(str).to_numpy(object)
     keys = [[(int(cell) if cell.isdecimal() else np.inf, cell.casefold(), cell) for cell in key] for key in cells]
     order = sorted(range(len(keys)), key=keys.__getitem__)
-    return replace(plan, keys=plan.keys.iloc[order], forecasts=plan.forecasts[order], earlier=plan.earlier[order])
+    grids = {name: getattr(plan, name)[order] for name in ("forecasts", "are_edited", "earlier")}
+    return replace(plan, keys=plan.keys.iloc[order], **grids)
 
 
-def add_plan(book: Any, plan: Plan) -> None:
+def add_plan(book: Any, plan: PlanGrid) -> None:
     """Names, then three formulas, then the forecasts, and after a gap last year's values. Rows are written in order."""
     from xlsxwriter.utility import xl_range, xl_rowcol_to_cell
 
     plan = _sorted(plan)
     page, (series, periods), names = book.add_worksheet(PLAN), plan.forecasts.shape, plan.keys.shape[1]
     lines = _lines(plan.keys, plan.outline)
-    lines.insert(0, _Line(["All", *[""] * (names - 1)], slice(series), len(lines), 0))
+    lines.insert(0, _Line([ALL, *[""] * (names - 1)], slice(series), len(lines), 0))
     first, before = names + 3, names + 4 + periods
     plain, grey = {"num_format": plan.number_format}, {"num_format": plan.number_format, "font_color": "#616e7c"}
     header, right = book.add_format(_HEADER), book.add_format(_HEADER | {"align": "right"})
@@ -142,7 +148,7 @@ def add_plan(book: Any, plan: Plan) -> None:
         0, before, "What happened a year earlier" * bool(plan.earlier_periods), book.add_format({"bold": True})
     )
     limited = f", {plan.compared} periods" * (0 < plan.compared < periods)
-    titles = [*plan.keys, "Mean" if plan.is_rate else "Total", f"A year earlier{limited}", f"Change{limited}"]
+    titles = [*plan.keys, MEAN if plan.is_rate else TOTAL, f"A year earlier{limited}", f"Change{limited}"]
     for place, title in enumerate([*titles, *plan.periods, "", *plan.earlier_periods]):
         page.write_string(1, place, str(title), header if place < names else right)
 
@@ -157,8 +163,9 @@ def add_plan(book: Any, plan: Plan) -> None:
             return f"SUBTOTAL({1 if plan.is_rate else 9},{cells})"
         return f"{'AVERAGE' if plan.is_rate else 'SUM'}({cells})"
 
-    looks: list[dict[str, Any]] = [plain | {"bold": True}, grey, {"num_format": _CHANGE}, plain, {}]
+    looks: list[dict[str, Any]] = [plain | {"bold": True}, grey, {"num_format": CHANGE}, plain, {}]
     single, summed = ([book.add_format(look | more) for look in looks] for more in ({}, {"bold": True, "bottom": 1}))
+    edited = book.add_format(plain | {"bg_color": "#fff2cc"})
     page.outline_settings(True, False)
     for row, line in enumerate(lines, _TOTALS):
         styles, count = summed if line.below else single, plan.compared
@@ -187,6 +194,8 @@ def add_plan(book: Any, plan: Plan) -> None:
                 for place, value in enumerate(values[0].tolist(), start):
                     if math.isfinite(value):
                         page.write_number(row, place, value, style)
+        for place in np.flatnonzero(plan.are_edited[line.series.start]).tolist() if not line.below else ():
+            page.write_number(row, first + place, forecasts[0, place], edited)
 
     for place, (name, column) in enumerate(plan.keys.items()):
         page.set_column(place, place, min(40, 2 + max(width_of(str(cell)) for cell in (name, *column[:1000]))))

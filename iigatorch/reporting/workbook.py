@@ -12,7 +12,7 @@ import pandas as pd
 
 from iigatorch.core.formats import Amounts
 from iigatorch.reporting.figures import BLUE, INK, short
-from iigatorch.reporting.planning_sheets import Plan, Summary, add_plan, add_summary, width_of
+from iigatorch.reporting.planning_sheets import PlanGrid, Summary, add_plan, add_summary, width_of
 
 MOST_ROWS = 2**20 - 1
 """That a sheet can hold below its header."""
@@ -43,30 +43,39 @@ def number_format(values: np.ndarray, unit: str = "") -> str:
     return f"{before}#,##0{'.' * bool(decimals)}{'0' * decimals}{after}"
 
 
-def to_xlsx(sheets: Sequence[Sheet], summary: Summary, plan: Plan) -> bytes:
-    """It opens on the summary, which shows the same chart as the sheet that has one."""
+def to_xlsx(sheets: Sequence[Sheet], summary: Summary, plan: PlanGrid, later: Sequence[Sheet] = ()) -> bytes:
+    """It opens on the summary, which shows the same chart as the sheet that has one. `later` follow the plan."""
     import xlsxwriter
 
     buffer = io.BytesIO()
     # A large book is written out row by row, at the price of its charts' cached values, which Excel works out again.
     is_large = sum(sheet.table.size for sheet in sheets) > _MOST_CELLS_IN_MEMORY
     with xlsxwriter.Workbook(buffer, {"constant_memory" if is_large else "in_memory": True}) as book:
-        header = book.add_format({"bold": True, "bg_color": "#e8ecf0", "bottom": 1})
         for sheet in sheets:
-            page, table = book.add_worksheet(sheet.name), sheet.table[:MOST_ROWS]
-            for place, name in enumerate(table.columns):
-                page.write_string(0, place, str(name), header)
-            formats = _write_rows(book, page, table, sheet.formats)
-            page.freeze_panes(1, 0)
-            if sheet.chart_title is None:
-                page.autofilter(0, 0, len(table), table.shape[1] - 1)
-            else:
-                page.insert_chart(1, table.shape[1] + 1, _line_chart(book, sheet, formats))
+            formats = _add_sheet(book, sheet)
+            if sheet.chart_title is not None:
                 chart = _line_chart(book, sheet, formats)
         chart.set_size({"width": 690, "height": 320})
         add_summary(book, summary, chart)
         add_plan(book, plan)
+        for sheet in later:
+            _add_sheet(book, sheet)
     return buffer.getvalue()
+
+
+def _add_sheet(book: Any, sheet: Sheet) -> list[str]:
+    """Gives each column's number format."""
+    page, table = book.add_worksheet(sheet.name), sheet.table[:MOST_ROWS]
+    header = book.add_format({"bold": True, "bg_color": "#e8ecf0", "bottom": 1})
+    for place, name in enumerate(table.columns):
+        page.write_string(0, place, str(name), header)
+    formats = _write_rows(book, page, table, sheet.formats)
+    page.freeze_panes(1, 0)
+    if sheet.chart_title is None:
+        page.autofilter(0, 0, len(table), table.shape[1] - 1)
+    else:
+        page.insert_chart(1, table.shape[1] + 1, _line_chart(book, sheet, formats))
+    return formats
 
 
 def _write_rows(book: Any, page: Any, table: pd.DataFrame, own_formats: Mapping[str, str]) -> list[str]:

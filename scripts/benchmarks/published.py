@@ -33,7 +33,7 @@ def measure(task: Task, **settings: object) -> pd.DataFrame:
     """A row for the forecaster, one for each of its models alone, and one for the peer. Seconds are per window."""
     naive = np.mean([task.losses(past, future, task.last_season(past))[0] for past, future in task.splits()])
     assert abs(naive - task.naive_mase) < 1e-4, f"{task.name} is not the published task"
-    scores, frequency = defaultdict(list), pd.infer_freq(task.table["time"].unique()[:50])
+    scores, frequency = defaultdict(list), pd.DatetimeIndex(task.table["time"].unique()[:50], freq="infer").freqstr
     for past, future in task.splits():
         started = time.perf_counter()
         model = Forecaster(point="median", **settings)

@@ -40,7 +40,7 @@ def test_overwriting_leaves_no_stale_result_and_all_the_users_files(is_listed):
     cli(*FORECAST, "output_dir=out")
     if not is_listed:
         Path("out/metrics.json").write_text('{"backtest": {}, "warnings": []}')
-        later = ("totals", "outliers", "shifts", "explanation", "history", "reading", "lifts", "models")
+        later = ("totals", "outliers", "shifts", "explanation", "history", "reading", "lifts", "models", "exceptions")
         for name in ("forecast.xlsx", *(f"{name}.csv" for name in later)):
             Path("out", name).unlink(missing_ok=True)
     Path("out/runs.csv").write_text("mine")

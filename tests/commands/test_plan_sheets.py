@@ -39,7 +39,7 @@ def converted(path, kind):
 
 def test_the_workbook_opens_on_a_summary_and_keeps_its_earlier_sheets(folder):
     book = openpyxl.load_workbook(folder / "forecast.xlsx")
-    assert book.sheetnames == ["Forecasts", "Totals", "Chart", "Backtest", "Notes", "Summary", "Plan"]
+    assert book.sheetnames == ["Forecasts", "Totals", "Chart", "Backtest", "Notes", "Summary", "Plan", "Exceptions"]
     assert [page.title for page in book if page.sheet_view.tabSelected] == [book.active.title] == ["Summary"]
     assert book["Summary"]["A2"].value == book["Notes"]["A2"].value
     assert len(book["Summary"]._charts) == 1

@@ -100,7 +100,7 @@ def test_the_workbook_has_dates_formats_a_chart_and_text_as_text():
         "forecast", *own_file(table, target="=A!B1", time="month"), "data.series==shop", "horizon=2", *FAST
     ).folder
     book = openpyxl.load_workbook(folder / "forecast.xlsx")
-    assert book.sheetnames == ["Forecasts", "Totals", "Chart", "Backtest", "Notes", "Summary", "Plan"]
+    assert book.sheetnames == ["Forecasts", "Totals", "Chart", "Backtest", "Notes", "Summary", "Plan", "Exceptions"]
     assert {sheet.freeze_panes for sheet in book.worksheets[:5]} == {"A2"}
     assert len(book["Chart"]._charts) == 1
     cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]

@@ -60,8 +60,7 @@ def test_the_previous_forecast_is_scored_and_new_and_ended_series_stand_apart():
     assert "New: fresh. Ended: <b>gone." in result.text
     page = (result.folder / "report.html").read_text(encoding="utf-8")
     assert "<b>gone" not in page
-    worst = page.partition("Most in need of a look")[2]
-    assert worst.index("=1+1") < worst.index("big")
+    assert result.csv("exceptions").query("reason == 'miss'")["shop"].tolist() == ["'=1+1"]
 
 
 def test_a_subtotal_is_not_scored_twice():

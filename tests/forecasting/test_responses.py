@@ -143,7 +143,7 @@ def test_the_headline_names_the_plans_that_move_the_total_as_the_explanation_doe
     table.loc[is_ahead, ["price", "promo", "sales"]] = [11.5, 1, np.nan]
     table.to_csv("t.csv", index=False)
     found = cli("forecast", "t.csv", "data.series=item", "members=4")
-    words = found.text.split("the plan brings ")[1].split()
+    words = found.text.split("the planned drivers bring ")[1].split()
     moves = {name.strip('",.'): float(share[:-1]) / 100 for share, name in (words[:3:2], words[3:6:2])}
     assert moves == pytest.approx({"price": 1.15**-1.5 - 1, "promo": 0.4 * 1.15**-1.5}, abs=0.05)
     parts = found.csv("explanation").sum(numeric_only=True)

@@ -1,5 +1,6 @@
 """The tables, figures and words of a comparison."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from iigatorch.commands.compare.methods import Method
-from iigatorch.commands.glossary import HALVED, title_of
+from iigatorch.commands.glossary import HALVED, glossary, shown_metric, title_of
 from iigatorch.commands.job import Outcome
 from iigatorch.commands.preparing import Prepared
 from iigatorch.commands.recipe_job import RecipeJob
@@ -74,7 +75,7 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
         quantity: pairwise_tests(_comparable(runs, quantity), reference)
         for quantity in (measures.tested, "search_loss")
     }
-    accuracy, effort, *others = _tables(summary, tests, measures)
+    accuracy, effort, *others = _tables(summary, tests, measures, shown_metric)
     samples = {
         f"Test {measures.spoken}": _samples(runs, measures.tested),
         "Loss after the search": _samples(runs, "search_loss"),
@@ -95,7 +96,7 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
         f"Seconds are for all runs together, on {' and '.join(devices)}."
     )
     findings = [
-        Section("Accuracy on the test rows", [about_tests], [accuracy]),
+        Section("Accuracy on the test rows", [about_tests, glossary(measures.tables[0])], [accuracy]),
         Section("Training", [about_effort, *[HALVED] * (comparison.prepared.criterion == MSE)], [effort]),
     ]
     if comparison.prepared.criterion == MSE:
@@ -109,7 +110,10 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
         findings.append(inclusion.section())
     drivers = f"The networks and the regression used {listing(comparison.prepared.encoding.names, 30)}"
     drivers += " on the first split." if comparison.splits > 1 else "."
-    findings.append(Section("Further errors, and the drivers", [drivers], others, in_terminal=False))
+    further = glossary(name for names in measures.tables[1:] for name in names)
+    findings.append(
+        Section("Further errors, and the drivers", [f"{further} {drivers}".strip()], others, in_terminal=False)
+    )
     report = Report(
         f"Comparison of methods for {data.table.targets[0]}, from {data.table.name}",
         _answer(summary, tests[measures.tested], by_name, measures),
@@ -117,7 +121,8 @@ def compare_outcome(job: RecipeJob, comparison: Comparison) -> Outcome:
         findings,
         [Section("Convergence", ["The median and the middle half of the runs."], figures=[curves], in_terminal=False)],
     )
-    tables = (accuracy, effort, *others)
+    # Papers give shares as fractions.
+    tables = _tables(summary, tests, measures, lambda _, mean, deviation: plus_minus(mean, deviation))
     files = {
         "comparison.csv": to_csv(summary.reset_index()),
         "comparison.md": "\n".join(map(to_markdown, tables)).encode(),
@@ -165,9 +170,11 @@ def _comparable(runs: pd.DataFrame, quantity: str) -> dict[str, np.ndarray]:
     return _samples(runs.assign(**{quantity: runs[quantity] / typical.where(typical > 0, 1)}), quantity)
 
 
-def _tables(summary: pd.DataFrame, tests: dict[str, pd.DataFrame], measures: Measures) -> list[pd.DataFrame]:
+def _tables(
+    summary: pd.DataFrame, tests: dict[str, pd.DataFrame], measures: Measures, show: Callable[[str, float, float], str]
+) -> list[pd.DataFrame]:
     def column(quantity: str) -> pd.Series:
-        return summary.apply(lambda row: plus_minus(row[f"{quantity}_mean"], row[f"{quantity}_std"]), axis=1)
+        return summary.apply(lambda row: show(quantity, row[f"{quantity}_mean"], row[f"{quantity}_std"]), axis=1)
 
     def p_values(quantity: str) -> pd.Series:
         found = tests[quantity].set_index("second")["p_holm"].map(lambda p: "<0.001" if p < 0.001 else f"{p:.3f}")

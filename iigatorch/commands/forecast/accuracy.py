@@ -1,17 +1,17 @@
 """What the backtests say of a forecast."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from iigatorch.commands.forecast.results import Results
-from iigatorch.commands.forecast.tracking import leaning
-from iigatorch.commands.glossary import glossary
+from iigatorch.commands.forecast.tracking import errors_by_group, leaning
+from iigatorch.commands.glossary import glossary, shown_metric
 from iigatorch.core.errors import Doubt
-from iigatorch.core.formats import counted, number, percent
+from iigatorch.core.formats import counted, percent
 from iigatorch.forecasting.combine.backtests import BACKTEST_METRICS
 from iigatorch.forecasting.forecaster import OURS, Forecaster
 from iigatorch.forecasting.predict.backtests import backtest_rows
@@ -61,29 +61,23 @@ class Accuracy:
     @property
     def bias(self) -> float:
         """Forecasts less what happened, as a share of that."""
-        size = self._past["actual"].abs().sum()
-        return float(self._past["miss"].sum() / size) if size else np.nan
+        size = self.past["actual"].abs().sum()
+        return float(self.past["miss"].sum() / size) if size else np.nan
 
     def sections(self) -> list[Section]:
         if self.summary.empty:
             return []
-        state, backtest, panel = self.model.state_, self.backtest, self.model.state_.panel
-        nearest = _SIMPLE_NAMES[self._errors.drop(OURS).idxmin()]
-        is_tied = self._errors.drop(OURS).min() < self._errors[OURS] * (1 + _LEAST_LEAD)
-        whole = " on the whole" * bool(panel.series_names)
-        ahead_of_all = f"No simple method did better{whole}. The nearest was {nearest}."
-        verdict = f"It tied with {nearest}." if is_tied else ahead_of_all
+        state, panel = self.model.state_, self.model.state_.panel
+        rival = self._errors.drop(OURS).idxmin()
+        lead = self._errors[rival] / max(self._errors[OURS], np.finfo(float).tiny) - 1
+        by_how_much = f"{lead:.0%} more" if lead < 1 else "over twice as much"
+        verdict = f"The best simple method, {_SIMPLE_NAMES[rival]}, missed by {by_how_much}."
+        verdict = verdict if lead > _LEAST_LEAD else f"It tied with {_SIMPLE_NAMES[rival]}."
         verdict = "" if self.doubts() else verdict
         if not np.isnan(self.bias):
-            error = self._past["miss"].abs().sum() / self._past["actual"].abs().sum()
-            verdict = (
-                f"Past forecasts missed by {percent(error)}, and in sum were {leaning(self.bias)}. {verdict}".strip()
-            )
-        if panel.series_names:
-            is_ours = backtest["method"] == OURS
-            errors = backtest["mae"].groupby([is_ours.cumsum(), is_ours]).min().unstack()
-            beaten = (errors[False] < errors[True]).sum()
-            verdict += f" Taken singly, {beaten:,} of {len(errors):,} series had a simple method ahead." * bool(beaten)
+            error = self.past["miss"].abs().sum() / self.past["actual"].abs().sum()
+            missed = f"Past forecasts missed by {percent(error)} of what happened"
+            verdict = f"{missed}, and in sum were {leaning(self.bias)}. {verdict}".strip()
         count, ahead = int(state.fits.backtests.count.max()), int(state.fits.backtests.ahead.max())
         drivers = f", with the drivers {'known' if self.drivers_known else 'forecast too'}"
         method = (
@@ -91,15 +85,21 @@ class Accuracy:
             f"{counted(count, 'earlier point')}{drivers if panel.encoding.drivers else ''}. "
             f"Lower is better{'; these are means over the series' if panel.series_names else ''}."
         )
-        shown = {
-            name.upper(): self.summary[name].map(percent if name == "mape" else number) for name in BACKTEST_METRICS
-        }
+        shown = {name.upper(): self.summary[name].map(partial(shown_metric, name)) for name in BACKTEST_METRICS}
         table = pd.DataFrame(shown).rename_axis("Method").reset_index()
         title, notes = "Accuracy on past periods", [verdict, method, glossary(BACKTEST_METRICS)]
-        return [Section(title, notes, [table], self._charts(), brief=Section(title, [verdict]))]
+        return [
+            Section(
+                title,
+                notes,
+                [table, *errors_by_group(panel, self.past)],
+                self._charts(),
+                brief=Section(title, [verdict]),
+            )
+        ]
 
     @cached_property
-    def _past(self) -> pd.DataFrame:
+    def past(self) -> pd.DataFrame:
         """The backtests of the series that count, in the bottom level's columns."""
         bottom, rows = self.results.bottom, backtest_rows(self.model.state_, self.drivers_known)
         rows = rows[rows["owner"].isin(bottom.series) & rows["actual"].notna()]
@@ -108,7 +108,7 @@ class Accuracy:
 
     def _charts(self) -> list[Any]:
         fan, bottom, paths = self.results.fan, self.results.bottom, []
-        for _, rows in self._past.groupby("first"):
+        for _, rows in self.past.groupby("first"):
             sums = rows.groupby("step")[["actual", "miss"]].sum()
             sums = sums[sums.index < bottom.starts.min() + len(fan.history)]
             places = sums.index.to_numpy() - bottom.starts.min()

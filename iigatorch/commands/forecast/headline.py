@@ -4,6 +4,7 @@ import math
 
 import pandas as pd
 
+from iigatorch.commands.forecast.plan.report import plan_and_revenue
 from iigatorch.commands.forecast.results import FIRST_YEAR, HORIZON, Results
 from iigatorch.core.formats import BLANK, counted, sensible_step
 
@@ -19,18 +20,19 @@ def headline(results: Results) -> str:
     answer = f"{subject} is forecast {verb} {described(results, results.totals[(), HORIZON].iloc[0], HORIZON)}."
     if FIRST_YEAR in results.spans:
         answer += f" It starts with {described(results, results.totals[(), FIRST_YEAR].iloc[0], FIRST_YEAR)}."
-    answer += _plan(results.planned_moves)
+    answer += _planned_drivers(results.planned_moves)
+    answer += plan_and_revenue(results, step_of(results, results.totals[(), HORIZON].iloc[0]))
     if sway := results.end.sway(results.model.device):
         answer += f" {sway.described(results.bottom, results.total_until)}"
     return answer
 
 
-def _plan(moves: pd.Series) -> str:
+def _planned_drivers(moves: pd.Series) -> str:
     named = moves[moves.abs().nlargest(_MOST_NAMED).loc[lambda sizes: sizes >= _NAMED_MOVE].index]
     if not len(named) or max(abs(moves.sum()), named.abs().max()) <= _NOTABLE_MOVE:
         return ""
     parts = [f'{move:+.0%} from "{name}"' for name, move in named.items()]
-    return f" Against usual values and no promotions, the plan brings {', '.join(parts)}."
+    return f" Against usual values and no promotions, the planned drivers bring {', '.join(parts)}."
 
 
 def described(results: Results, total: pd.Series, span: str) -> str:

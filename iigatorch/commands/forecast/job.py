@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -9,7 +10,8 @@ import torch
 
 from iigatorch.commands.folder import RunFolder
 from iigatorch.commands.forecast.checkpoints import BatchCheckpoints
-from iigatorch.commands.forecast.previous import PREVIOUS_FILES, Previous
+from iigatorch.commands.forecast.plan.sources import figures_of
+from iigatorch.commands.forecast.previous import PREVIOUS_FILES, WORKBOOK, Previous
 from iigatorch.commands.forecast.reading import receipt_and_files
 from iigatorch.commands.forecast.report import FORECAST_FILES, forecast_outcome, median_curves
 from iigatorch.commands.forecast.results import Results
@@ -23,14 +25,16 @@ from iigatorch.core.workers import interruptibly
 from iigatorch.forecasting.data.from_table import read_panel
 from iigatorch.forecasting.data.future import planned_horizon
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.findings import warn_of_findings
 from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.forecasting.settings import ForecastSettings
+from iigatorch.forecasting.totals.stock import StockSettings
 from iigatorch.reporting.dashboard import open_dashboard
 from iigatorch.search import IIGA, Algorithm
 from iigatorch.search.minimize import SMALL_SEARCH
 
 # A resumed forecast may change these.
-_BESIDE_THE_FIT = ("threads", "ray_address", "levels", "previous")
+_BESIDE_THE_FIT = ("threads", "ray_address", "levels", "previous", "overrides", "lead_time", "review", "service_level")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,17 +49,21 @@ class Ahead(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForecastJob(ForecastSettings, Ahead, ResumableJob):
+class ForecastJob(ForecastSettings, StockSettings, Ahead, ResumableJob):
     group_defaults: ClassVar[dict[str, dict[str, Any]]] = {"optimizer": SMALL_SEARCH}
     results: ClassVar[tuple[str, ...]] = (*FORECAST_FILES, "model.safetensors")
     ray_address: str | None = setting(None, "`local` or a cluster's address, to fit batches of series as Ray tasks.")
-    previous: str | None = setting(None, "The folder of an earlier forecast, to score it and to see what has changed.")
+    previous: str | None = setting(None, "The folder of an earlier forecast, to score it and to take over its edits.")
+    overrides: str | None = setting(None, "A table of your own figures, or a workbook whose Plan was typed over.")
     data: DataSource
     optimizer: Algorithm = field(default_factory=lambda: IIGA(**SMALL_SEARCH))
 
     @property
     def inputs(self) -> list[str]:
-        return [*self.data.inputs, *(f"{self.previous}/{name}" for name in PREVIOUS_FILES if self.previous)]
+        earlier = [f"{self.previous}/{name}" for name in PREVIOUS_FILES if self.previous]
+        # The workbook of the run that is replaced is kept under another name, so it may be the overrides.
+        overrides = [self.overrides] if self.overrides and Path(self.overrides).name != WORKBOOK else []
+        return [*self.data.inputs, *earlier, *overrides]
 
     def run(self, folder: RunFolder, progress: Monitor) -> Outcome:
         settings = {field.name: getattr(self, field.name) for field in fields(ForecastSettings)}
@@ -63,6 +71,9 @@ class ForecastJob(ForecastSettings, Ahead, ResumableJob):
         progress.begin("reading", 0)
         panel, account, future = interruptibly(self._read, model.settings)
         previous = None if self.previous is None else Previous.read(self.previous, panel)
+        figures = figures_of(panel, previous, self.overrides, self.data.dialect)
+        if has_stock := self.has_stock(panel):
+            self.require_a_stock(panel)
         horizon = self.horizon or (None if future is None else planned_horizon(panel, future))
         identity = {key: value for key, value in self.record().items() if key not in _BESIDE_THE_FIT}
         identity |= {"the table": panel.fingerprint(), "horizon": horizon}
@@ -72,8 +83,10 @@ class ForecastJob(ForecastSettings, Ahead, ResumableJob):
 
         with BatchCheckpoints(folder, identity, self.checkpoint_seconds, self.resume) as saver:
             model.fit_panel(panel, horizon, self.ray_address, Monitors(progress, saver), read_until)
-            results = Results.of(model, future, self.levels, self.horizon, progress)
+            warn_of_findings(model.state_, previous.ended if previous else ())
+            results = Results.of(model, future, self.levels, self.horizon, progress, stock=self if has_stock else None)
             progress.begin("report", 0)
+            results = results.planned(figures, previous)
             tracking = None if previous is None else Tracking(results, previous)
             outcome = forecast_outcome(results, self.data.name, tracking)
         with open_dashboard(folder.tensorboard()) as dashboard:

@@ -6,24 +6,36 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
+from iigatorch.commands.folder import earlier_results
 from iigatorch.core.errors import InputError, quoted
 from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.findings import ended_series
 from iigatorch.forecasting.forecaster import Forecaster
 from iigatorch.loading import load
 from iigatorch.series.keys import Key, factorised
+from iigatorch.series.time.columns import TimeColumns
 from iigatorch.tables.columns import folded, without_guard
 from iigatorch.tables.read import read_table
 
 PREVIOUS_FILES = ("forecast.csv", "model.safetensors")
+WORKBOOK, EDITS = "forecast.xlsx", "edits.csv"
 
 
 @dataclass(frozen=True)
 class Previous:
+    folder: Path
+    time: TimeColumns
     keys: list[Key]
     """The present table's series, and then those that it lacks."""
     rows: pd.DataFrame
     """`owner`, a place among the keys; `period`, counted from the present table's first; `previous`; and its bounds."""
+    table: pd.DataFrame
+    periods: Int[np.ndarray, " rows"]
+    """Its forecast.csv, and each row's period."""
+    ended: set[int]
+    """The places of the series that it already took to have ended."""
 
     @classmethod
     def read(cls, folder: str, panel: Panel) -> "Previous":
@@ -55,7 +67,15 @@ class Previous:
         numbers = table.drop(columns=written, errors="ignore").select_dtypes("number")
         numbers = numbers.filter(regex=r"^(forecast|(lo|hi)_[\d.]+)$")
         rows = numbers.rename(columns={"forecast": "previous"}).assign(owner=np.array(places)[owners], period=periods)
-        return cls(keys, rows.drop_duplicates(["owner", "period"]))
+        order = [[folded(name) for name in earlier.series_names].index(folded(name)) for name in panel.series_names]
+        ended = [tuple(earlier.keys[index][place] for place in order) for index in ended_series(model.state_)]
+        ended_places = {place for place in _matched(ended, panel)[1] if place < len(panel)}
+        rows = rows.drop_duplicates(["owner", "period"])
+        return cls(table_path.parent, earlier.time, keys, rows, table, periods, ended_places)
+
+    def has(self, name: str) -> bool:
+        """As a result, and not as a file of the user's."""
+        return self.folder / name in earlier_results(self.folder)
 
 
 def _require_alike(folder: str, earlier: Panel, panel: Panel) -> None:

@@ -8,8 +8,11 @@ import pandas as pd
 from iigatorch.commands.effects import clear_drivers, effects_section, many_effects_section
 from iigatorch.commands.forecast import sections
 from iigatorch.commands.forecast.accuracy import Accuracy
+from iigatorch.commands.forecast.exceptions import Exceptions
 from iigatorch.commands.forecast.headline import changed, headline
 from iigatorch.commands.forecast.lifts import lifts_section
+from iigatorch.commands.forecast.plan.report import edits_sections, stock_sections
+from iigatorch.commands.forecast.previous import WORKBOOK
 from iigatorch.commands.forecast.results import HORIZON, Results
 from iigatorch.commands.forecast.tracking import Tracking
 from iigatorch.commands.forecast.workbook import cut_sheets, with_dates, workbook
@@ -25,7 +28,6 @@ from iigatorch.reporting.exports import to_csv
 from iigatorch.reporting.forecast_charts import fan_chart, loss_chart
 from iigatorch.reporting.report import Report, Section
 
-WORKBOOK = "forecast.xlsx"
 _VISIBLE_CHANGE = 0.005
 _MOST_ENDED = 2000
 _TABLES = (
@@ -47,11 +49,13 @@ def forecast_outcome(results: Results, source: str, tracking: Tracking | None = 
     model, panel, prediction, state = results.model, results.panel, results.prediction, results.model.state_
     assert results.trials is not None
     accuracy, effects, lifts = accuracy_of(results), results.trials.table(), lifts_table(state, results.trials.effects)
+    exceptions, stock = Exceptions(results, accuracy, tracking), results.stock and results.stock.table(results.edits)
     findings = tracking.sections() if tracking else []
+    findings += [*stock_sections(results, stock), *edits_sections(results), *exceptions.sections()]
     findings += [sections.largest_changes(results), sections.search(results)] if panel.series_names else []
     findings += [*sections.calendar_totals(results), sections.by_period(results), *sections.by_level(results)]
     findings += [*sections.why(results), *accuracy.sections(), *_drivers(results, effects, lifts)]
-    if panel.series_names and len(ended := ended_items(state)):
+    if panel.series_names and len(ended := ended_items(state, tracking.previous.ended if tracking else ())):
         findings.append(
             Section(
                 "Probably ended", ["shifts.csv has the chances."], [ended], in_terminal=False, most_rows=_MOST_ENDED
@@ -94,7 +98,7 @@ def forecast_outcome(results: Results, source: str, tracking: Tracking | None = 
     parts = results.parts.assign(forecast=results.fan.forecast["forecast"].to_numpy())
     parts.insert(0, "period", results.times(results.bottom.asked))
     tables = (
-        prediction.table,
+        results.table,
         results.all_totals,
         parts,
         accuracy.backtest,
@@ -107,7 +111,15 @@ def forecast_outcome(results: Results, source: str, tracking: Tracking | None = 
     )
     files = {f"{name}.csv": to_csv(table) for name, table in zip(_TABLES, tables, strict=True)}
     files |= {"tracking.csv": to_csv(tracking.table)} if tracking else {}
-    book = partial(workbook, results, with_dates(results), results.all_totals, accuracy.backtest)
+    edits = results.plan.table() if results.plan else None
+    further = {
+        "Exceptions": exceptions.table,
+        "Stock": stock,
+        "Edits": edits if edits is not None and len(edits) else None,
+    }
+    lists = {name: table for name, table in further.items() if table is not None}
+    files |= {f"{name.lower()}.csv": to_csv(table) for name, table in lists.items()}
+    book = partial(workbook, results, with_dates(results), results.all_totals, accuracy.backtest, lists)
     return Outcome(report, metrics, files, {WORKBOOK: book})
 
 

@@ -1,13 +1,17 @@
 """All the numbers that a forecast's report and files are made of."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
+from iigatorch.commands.forecast.plan.figures import Figures
+from iigatorch.commands.forecast.plan.spreading import Plan
+from iigatorch.commands.forecast.previous import Previous
 from iigatorch.core.formats import Amounts
 from iigatorch.core.monitor import UNWATCHED, Monitor
 from iigatorch.forecasting.charts import total_fan
@@ -18,13 +22,16 @@ from iigatorch.forecasting.predict.explanation import Explainer
 from iigatorch.forecasting.predict.prediction import Prediction, Predictor, checked_levels
 from iigatorch.forecasting.predict.trials import Trials
 from iigatorch.forecasting.totals.last_periods import EndCheck, Total
+from iigatorch.forecasting.totals.revenue import Prices
 from iigatorch.forecasting.totals.spans import Spans, longer_periods, spans_of
-from iigatorch.forecasting.totals.tables import Grouping, total_tables
+from iigatorch.forecasting.totals.stock import Stock, StockSettings
+from iigatorch.forecasting.totals.tables import Grouping, sums_of, total_tables
 from iigatorch.reporting.forecast_charts import Fan
 from iigatorch.series.time.values import labels
 
 HORIZON, FIRST_YEAR, EACH = "horizon", "first year", "each"
 Names = tuple[str, ...]
+REVENUES = {"forecast": "revenue", "plan": "plan_revenue"}
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,9 @@ class Results:
     """The same forecast's total with that data.until."""
     of_all_measures: "Results | None"
     """Where the table has unlike measures. Only its totals that keep those apart mean anything."""
+    prices: Prices | None
+    stock: Stock | None
+    plan: Plan | None = None
 
     @classmethod
     def of(
@@ -55,6 +65,7 @@ class Results:
         monitor: Monitor = UNWATCHED,
         explains: bool = True,
         apart: Sequence[str] = (),
+        stock: StockSettings | None = None,
     ) -> "Results":
         state, panel, levels = model.state_, model.state_.panel, checked_levels(levels)
         predictor = Predictor(state, future, levels, horizon)
@@ -71,11 +82,14 @@ class Results:
         groupings = [Grouping(by, spans[span]) for by, span in wanted]
         end, explainer = EndCheck(state, bottom), Explainer(state, bottom) if explains else None
         trials = Trials(state, model.device) if explains else None
-        takers = [taker.take for taker in (predictor, end, explainer, trials) if taker]
+        orders = Stock(state, bottom, future, stock) if stock else None
+        takers = [taker.take for taker in (predictor, end, explainer, trials, orders) if taker]
         totals = dict(
             zip(wanted, total_tables(state, bottom, groupings, levels, model.device, monitor, takers), strict=True)
         )
         prediction = predictor.prediction(model.device, monitor)
+        if orders:
+            orders.complete(model.device, monitor)
         of_all = (
             cls.of(model, future, levels, horizon, monitor, False, panel.measures[:1])
             if panel.measures and not apart
@@ -93,7 +107,79 @@ class Results:
             trials,
             partial(model.total_until, future, horizon),
             of_all,
+            None if panel.measures else Prices.of(panel),
+            orders,
         )
+
+    def planned(self, figures: Sequence[Figures], previous: Previous | None) -> "Results":
+        """With these figures in place of the forecast. Those of passed periods are spread by the previous one."""
+        if not figures:
+            return self
+        bottom, owners, periods = self.bottom, self.prediction.owners, self.periods
+        past = previous.rows[previous.rows["owner"] < len(self.panel)] if previous else None
+        first = max(0, min(bottom.ends.min(), periods.min() if past is None else past["period"].min()))
+        forecasts = np.full((len(self.panel), max(periods.max() + 1, len(bottom.ordinals)) - first), np.nan)
+        if past is not None:
+            past = past[past["period"].between(first, self._ends[past["owner"]] - 1)]
+            forecasts[past["owner"], past["period"] - first] = past["previous"]
+        counted = np.ix_(bottom.series, bottom.asked - first)
+        is_ahead = (~bottom.is_past & (bottom.occurrences > 0))[:, bottom.asked]
+        forecasts[counted] = np.where(is_ahead, self.end.forecasts, forecasts[counted])
+        own = self.prediction.table["forecast"].to_numpy() * self.panel.occurrences(owners, self.prediction.steps)
+        forecasts[owners[periods >= first], periods[periods >= first] - first] = own[periods >= first]
+        return replace(self, plan=Plan.of(bottom, self._subtotals, first, forecasts, figures))
+
+    @cached_property
+    def periods(self) -> Int[np.ndarray, " rows"]:
+        """Of the prediction's rows, counted from the table's first."""
+        return self._ends[self.prediction.owners] + self.prediction.steps
+
+    @property
+    def _ends(self) -> Int[np.ndarray, " all_series"]:
+        return self.panel.calendar.positions(self.panel.next_ordinals, self.panel.first_ordinal)
+
+    @property
+    def _subtotals(self) -> Float[np.ndarray, "pairs 3"]:
+        subtotals = self.model.state_.subtotals
+        return np.empty((0, 3)) if subtotals is None else subtotals
+
+    @cached_property
+    def edits(self) -> Float[np.ndarray, "series columns"] | None:
+        """What the plan adds to the forecast, in the bottom level."""
+        return self.plan.added(self.bottom) if self.plan else None
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The prediction, with any plan and revenue."""
+        found, panel = self.prediction, self.panel
+        columns = {"forecast": found.table["forecast"].to_numpy()}
+        if plan := self.plan:
+            figures = plan.with_subtotals(self._subtotals).at(found.owners, self.periods)
+            figures /= panel.occurrences(found.owners, found.steps)
+            columns["plan"] = np.where(np.isnan(figures), columns["forecast"], figures)
+        if self.prices:
+            prices = self.prices.ahead(found.requests, found.owners, found.steps)
+            columns |= {REVENUES[name]: values * prices for name, values in columns.items()}
+        del columns["forecast"]
+        return found.table.rename(columns={name: f"{name} (input)" for name in columns}).assign(**columns)
+
+    @cached_property
+    def further_totals(self) -> dict[tuple[Names, str], pd.DataFrame]:
+        """The plan and the revenue, for the rows of `totals`. They have no ranges."""
+        values = {"forecast": self.end.values()} if self.plan or self.prices else {}
+        if self.edits is not None:
+            values["plan"] = values["forecast"] + self.edits
+        if self.prices:
+            prices = self.prices.by_column(self.bottom)
+            values |= {REVENUES[name]: own * prices for name, own in values.items()}
+        values.pop("forecast", None)
+        found = {}
+        for (by, span), table in self.totals.items():
+            sums = sums_of(self.bottom, Grouping(by, self.spans[span]), list(values.values()))
+            found[by, span] = pd.DataFrame(
+                {name: own[table.index] for name, own in zip(values, sums, strict=True)}, table.index
+            )
+        return found
 
     @property
     def panel(self) -> Panel:
@@ -161,6 +247,7 @@ class Results:
                 "to": self.times(ends[:, 1]),
             }
             numbers = {name: values.to_numpy() for name, values in table.loc[:, "forecast":].items()}
+            numbers |= {name: values.to_numpy() for name, values in self.further_totals[by, span].items()}
             taken = (*about, *numbers, "known", "complete")
             parts.append(
                 pd.DataFrame({f"{k} (input)" if k in taken else k: v for k, v in keys.items()} | about | numbers)
@@ -169,4 +256,5 @@ class Results:
             others = self.of_all_measures.all_totals
             measures = others.iloc[:, panel.series_names.index(panel.measures[0])]
             parts.append(others[measures.notna() & ~measures.isin(panel.measures[1:])])
-        return pd.concat(parts, ignore_index=True)
+        table, further = pd.concat(parts, ignore_index=True), list(self.further_totals[(), HORIZON])
+        return table[[*table.columns.drop(further), *further]]

@@ -5,7 +5,7 @@ import pandas as pd
 
 from iigatorch.commands.forecast.headline import changed, described, step_of, with_range
 from iigatorch.commands.forecast.results import EACH, HORIZON, Names, Results
-from iigatorch.core.formats import BLANK
+from iigatorch.core.formats import BLANK, Amounts, sensible_step
 from iigatorch.forecasting.charts import forecast_chart
 from iigatorch.forecasting.totals.spans import longer_periods
 from iigatorch.reporting.explorer import Entry, Explorer
@@ -15,7 +15,7 @@ from iigatorch.series.keys import label_of
 from iigatorch.series.time.values import labels
 
 _MOST_CHANGES, _MOST_UNFOLDED, _MOST_LISTED = 10, 31, 2000
-_MOST_IN_BRIEF, _MOST_SUMMED_UP, _MOST_ON_A_PAGE = 6, 14, 20
+_MOST_IN_BRIEF = 6
 _MOST_GROUPS, _MOST_BY_PERIOD = 30, 360
 # A part below this share of the forecast in every period is not shown.
 _NEGLIGIBLE_PART = 1e-3
@@ -50,6 +50,10 @@ def calendar_totals(results: Results) -> list[Section]:
     for span in longer_periods(results.panel.calendar):
         table = results.totals[(), span]
         shown = _totals_table(results, table, "Period", results.period_names(span))
+        for name, values in results.further_totals[(), span].items():
+            shown[str(name).replace("_", " ").capitalize()] = [
+                (results.amounts if name == "plan" else Amounts())(value, sensible_step(value, 0)) for value in values
+            ]
         shown["Already known"] = [
             results.amounts(row["known"], step_of(results, row)) if row["known"] else BLANK
             for _, row in table.iterrows()
@@ -98,27 +102,6 @@ def by_level(results: Results) -> list[Section]:
         title = f"{'Means' if results.panel.is_rate else 'Totals'} by {name}"
         found.append(Section(title, notes, tables, in_terminal=False, is_folded=True, most_rows=_MOST_BY_PERIOD))
     return found
-
-
-def summary_tables(results: Results) -> list[pd.DataFrame]:
-    """For one page: the totals by the shortest period that fits, and the largest series."""
-    spans = [
-        span
-        for span in (EACH, *reversed(longer_periods(results.panel.calendar)))
-        if len(results.totals[(), span]) <= _MOST_SUMMED_UP
-    ]
-    tables = []
-    for span in spans[:1]:
-        table = _totals_table(results, results.totals[(), span], "Period", results.period_names(span))
-        tables.append(table if span == EACH else table[results.totals[(), span]["complete"]])
-    if names := results.panel.series_names:
-        totals = results.totals[names, results.compared_span]
-        table = _series_table(results, names, totals.loc[totals["forecast"].abs().nlargest(_MOST_ON_A_PAGE).index])
-        some = f"The {len(table)} largest of {len(totals):,}" if len(table) < len(totals) else table.columns[0]
-        tables.append(
-            table.set_axis([f"{some}, {results.period_names(results.compared_span)[0]}", *table.columns[1:]], axis=1)
-        )
-    return [table for table in tables if len(table)]
 
 
 def every_series(results: Results) -> Section:

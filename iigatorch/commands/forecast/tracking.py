@@ -11,13 +11,14 @@ from iigatorch.commands.forecast.previous import Previous
 from iigatorch.commands.forecast.results import Results
 from iigatorch.core.errors import listing
 from iigatorch.core.formats import BLANK, counted, percent, sensible_step
-from iigatorch.forecasting.findings import notable_shifts
+from iigatorch.forecasting.data.panel import Panel
+from iigatorch.forecasting.findings import ended_series
 from iigatorch.forecasting.totals.spans import year_earlier
 from iigatorch.reporting.report import Section
 from iigatorch.series.keys import label_of
 from iigatorch.series.time.values import labels
 
-_MOST_LISTED = 10
+_MOST_LISTED, _MOST_GROUPS = 10, 30
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ class Tracking:
             panel, keys=tuple(self.previous.keys), next_ordinals=np.full(len(self.previous.keys), panel.first_ordinal)
         )
         return named.labelled(
-            rows[["previous", "actual", "forecast"]].copy(), rows["owner"].to_numpy(), rows["period"].to_numpy()
+            rows[["previous", "actual", "forecast", *["plan"] * bool(self.results.plan)]].copy(),
+            rows["owner"].to_numpy(),
+            rows["period"].to_numpy(),
         )
 
     @cached_property
@@ -45,7 +48,7 @@ class Tracking:
         def share(misses: pd.Series, rows: pd.DataFrame) -> float:
             return float(misses.sum() / size) if (size := rows["actual"].abs().sum()) else np.nan
 
-        return {
+        found = {
             "periods": scored["period"].nunique(),
             "error": share(scored["miss"].abs(), scored),
             "bias": share(scored["miss"], scored),
@@ -53,6 +56,34 @@ class Tracking:
             "error_where_last_year_is_known": share(compared["miss"].abs(), compared),
             "error_of_last_year": share((compared["year_before"] - compared["actual"]).abs(), compared),
         }
+        if len(edited := scored[scored["is_edited"]]):
+            found["plan"] = {
+                "error": share((scored["plan"] - scored["actual"]).abs(), scored),
+                "bias": share(scored["plan"] - scored["actual"], scored),
+                "edits": len(edited),
+                "edits_that_helped": int(((edited["plan"] - edited["actual"]).abs() < edited["miss"].abs()).sum()),
+            }
+        return found
+
+    def unlikely_misses(self, least_share: float) -> pd.Series:
+        """Their sum, for each series that left the widest range more often than that range's level allows."""
+        from scipy.special import bdtrc
+
+        scored = self._scored
+        if not self._levels:
+            return scored["miss"][:0]
+        level = max(self._levels, key=float)
+        risk = 1 - float(level) / 100
+        outside = (~self._is_held(scored, level)).groupby(scored["owner"]).agg(["sum", "size"])
+        chance = bdtrc(outside["sum"] - 1, outside["size"], risk)
+        sums = scored[["miss", "actual"]].abs().groupby(scored["owner"]).sum()
+        return sums["miss"][(chance <= risk * (1 + 1e-9)) & (sums["miss"] > least_share * sums["actual"])]
+
+    def revisions(self, least_share: float) -> pd.Series:
+        """By series, over the periods that both forecasts have."""
+        sums = self._counted.dropna(subset=["previous", "forecast"]).groupby("owner")[["previous", "forecast"]].sum()
+        sizes = (sums["forecast"] - sums["previous"]).abs()
+        return sizes[sizes > least_share * sums["previous"].abs()]
 
     def sections(self) -> list[Section]:
         found = [self._accuracy(), self._revisions()]
@@ -66,7 +97,7 @@ class Tracking:
     def _rows(self) -> pd.DataFrame:
         panel, prediction = self.results.panel, self.results.prediction
         ends = panel.calendar.positions(panel.next_ordinals, panel.first_ordinal)
-        new = pd.DataFrame({"owner": prediction.owners, "period": ends[prediction.owners] + prediction.steps})
+        new = pd.DataFrame({"owner": prediction.owners, "period": self.results.periods})
         new = new.assign(forecast=prediction.table["forecast"].to_numpy()).drop_duplicates(["owner", "period"])
         rows = self.previous.rows.merge(new, how="outer", on=["owner", "period"], sort=True)
         owners, periods = rows["owner"].to_numpy(), rows["period"].to_numpy()
@@ -82,7 +113,10 @@ class Tracking:
         )
         # A value from after the previous forecast was made would not be a fair rival.
         was_known = earlier < self.previous.rows.groupby("owner")["period"].min().reindex(owners).to_numpy()
-        return rows.assign(actual=recorded(periods), year_before=np.where(was_known, recorded(earlier), np.nan))
+        rows = rows.assign(actual=recorded(periods), year_before=np.where(was_known, recorded(earlier), np.nan))
+        figures = self.results.plan.at(owners, periods) if self.results.plan else np.full(len(rows), np.nan)
+        unedited = rows["forecast"].fillna(rows["previous"])
+        return rows.assign(plan=np.where(np.isnan(figures), unedited, figures), is_edited=np.isfinite(figures))
 
     @cached_property
     def _counted(self) -> pd.DataFrame:
@@ -119,27 +153,22 @@ class Tracking:
             notes[0] += f" Last year's values would have missed by {percent(rival)}{where}."
         if held := [f"the {level}% range held {self._is_held(scored, level).sum():,}" for level in self._levels]:
             notes[0] += f" Of {counted(len(scored), 'value')}, {' and '.join(held)}."
+        if plan := scores.get("plan"):
+            notes[0] += f" Of your {counted(plan['edits'], 'figure')}, {plan['edits_that_helped']:,} came nearer."
+            if not np.isnan(plan["error"]):
+                notes[0] += (
+                    f" The plan missed by {percent(plan['error'])}, and the model by {percent(scores['error'])}."
+                )
         tables = [self._compared(scored.groupby("period"), "actual", "What happened", panel.time.title)]
-        if panel.series_names:
-            is_outside = ~self._is_held(scored, self._levels[0]) if self._levels else scored["miss"] != 0
-            by_series = scored.assign(outside=is_outside).groupby("owner").agg({"outside": "sum", "miss": "sum"})
-            worst = by_series.assign(is_out=by_series["outside"] > 0, size=by_series["miss"].abs()).nlargest(
-                _MOST_LISTED, ["is_out", "size"]
-            )
-            table = self._compared(
-                scored.groupby("owner"), "actual", "What happened", "Most in need of a look", worst.index
-            )
-            tables.append(table.assign(**{"Periods outside its range": worst["outside"].to_numpy()}))
-            notes.append(
-                "Series that left their range come first, and then the largest misses. tracking.csv has every value."
-            )
+        tables += errors_by_group(panel, scored)
+        notes.append("tracking.csv has every value.")
         return Section(title, notes, tables)
 
     def _revisions(self) -> Section:
         results, rows, notes, tables = self.results, self._counted, [], []
         before, now = set(self.previous.rows["owner"]), set(results.bottom.series.tolist())
-        stopped = {index for index, shift in notable_shifts(results.model.state_) if shift.has_ended}
-        new, ended = now - before, (before & set(rows["owner"])) - (now - stopped)
+        stopped = set(ended_series(results.model.state_))
+        new, ended = now - before, (before & set(rows["owner"])) - (now - stopped) - self.previous.ended
         if len(both := rows[~rows["owner"].isin(ended)].dropna(subset=["previous", "forecast"])):
             old, revised = (self._total(both[name]) for name in ("previous", "forecast"))
             texts, change = self._amounts(old, revised), f" ({(revised - old) / abs(old):+.1%})" if old else ""
@@ -148,7 +177,8 @@ class Tracking:
             key = "owner" if results.panel.series_names else "period"
             largest = (both["forecast"] - both["previous"]).groupby(both[key]).sum().abs().nlargest(_MOST_LISTED).index
             tables.append(self._compared(both.groupby(key), "forecast", "Now", "Largest revisions", largest))
-        for title, owners, column in (("New", new, "forecast"), ("Ended", ended, "previous")):
+        # The end of a series that is still in the table has a warning of its own.
+        for title, owners, column in (("New", new, "forecast"), ("Ended", ended - stopped, "previous")):
             if owners and results.panel.series_names:
                 ahead = rows[column].where(rows["actual"].isna()).groupby(rows["owner"]).agg(self._total)
                 sizes = ahead[sorted(owners)].fillna(0).sort_values(key=np.abs, ascending=False)
@@ -187,6 +217,20 @@ class Tracking:
 
     def _span(self, rows: pd.DataFrame) -> str:
         return " to ".join(dict.fromkeys(self._labels([rows["period"].min(), rows["period"].max()])))
+
+
+def errors_by_group(panel: Panel, rows: pd.DataFrame) -> list[pd.DataFrame]:
+    """A table for each level, with its largest groups. `rows` have an `owner`, the `actual` value and the `miss`."""
+    parts = pd.DataFrame({"size": rows["actual"].abs(), "error": rows["miss"].abs(), "bias": rows["miss"]})
+    tables = []
+    for level, groups in panel.level_groups.items():
+        sums = parts.groupby(groups.owners[rows["owner"]]).sum().nlargest(_MOST_GROUPS, "size").query("size > 0")
+        cells = [
+            (label_of(groups.keys[group]), percent(error / size), leaning(bias / size))
+            for group, size, error, bias in sums.itertuples()
+        ]
+        tables += [pd.DataFrame(cells, columns=[" and ".join(level), "Missed by", "In sum"])] * bool(cells)
+    return tables
 
 
 def _change(base: float, value: float) -> str:

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from iigatorch.commands.forecast.results import EACH, Results
-from iigatorch.commands.forecast.sections import summary_tables
+from iigatorch.commands.forecast.results import EACH, REVENUES, Results
+from iigatorch.commands.forecast.summary import summary_tables
 from iigatorch.commands.glossary import glossary
 from iigatorch.forecasting.combine.backtests import BACKTEST_METRICS
-from iigatorch.reporting.planning_sheets import Plan, Summary
+from iigatorch.reporting.planning_sheets import PlanGrid, Summary
 from iigatorch.reporting.report import Report
 from iigatorch.reporting.workbook import MOST_ROWS, PERCENT, Sheet, number_format, to_xlsx
 from iigatorch.series.time.values import labels
@@ -21,13 +21,20 @@ _COLUMNS = (
 
 
 def workbook(
-    results: Results, forecasts: pd.DataFrame, totals: pd.DataFrame, backtest: pd.DataFrame, report: Report
+    results: Results,
+    forecasts: pd.DataFrame,
+    totals: pd.DataFrame,
+    backtest: pd.DataFrame,
+    lists: dict[str, pd.DataFrame],
+    report: Report,
 ) -> bytes:
+    """`lists` are further sheets, by name."""
     unit, fan = results.panel.unit, results.fan
 
     def in_units(table: pd.DataFrame) -> dict[str, str]:
         form = number_format(table["forecast"].to_numpy(), unit)
-        return dict.fromkeys(table.loc[:, "forecast":].select_dtypes("float"), form) | {"change": PERCENT}
+        numbers = table.loc[:, "forecast":].select_dtypes("float").columns.difference(list(REVENUES.values()))
+        return dict.fromkeys(numbers, form) | {"change": PERCENT}
 
     past = (results.bottom.starts.min() + np.arange(len(fan.history)))[fan.shown]
     chart = pd.concat([pd.DataFrame({"history": fan.history[fan.shown]}), fan.forecast], ignore_index=True)
@@ -41,10 +48,11 @@ def workbook(
     ]
     notes = [report.answer, *report.doubts, *report.notes, *_COLUMNS, glossary(BACKTEST_METRICS)]
     summary = Summary(report.title, report.answer, report.doubts, summary_tables(results))
-    return to_xlsx([*sheets, Sheet("Notes", pd.DataFrame({report.title: notes}))], summary, _plan(results))
+    sheets.append(Sheet("Notes", pd.DataFrame({report.title: notes})))
+    return to_xlsx(sheets, summary, _plan(results), [Sheet(name, table) for name, table in lists.items()])
 
 
-def _plan(results: Results) -> Plan:
+def _plan(results: Results) -> PlanGrid:
     """The series that count towards the totals."""
     bottom, panel = results.bottom, results.panel
     (compared,), each = results.spans[results.compared_span].earlier, results.spans[EACH].earlier
@@ -56,10 +64,14 @@ def _plan(results: Results) -> Plan:
         return np.where(bottom.occurrences[:, columns] > 0, values, np.nan)
 
     forecasts = where_they_happen(results.end.forecasts + bottom.actual[:, bottom.asked], bottom.asked)
-    return Plan(
+    figures = np.full_like(forecasts, np.nan)
+    if plan := results.plan:
+        figures = np.where(plan.is_ahead, plan.figures, np.nan)[np.ix_(bottom.series, bottom.asked - plan.first)]
+    return PlanGrid(
         keys if panel.series_names else pd.DataFrame({"": [panel.target_name]}),
         results.period_names(EACH),
-        forecasts,
+        np.where(np.isnan(figures), forecasts, figures),
+        np.isfinite(figures),
         labels(results.times(earlier)) if len(earlier) else [],
         where_they_happen(bottom.actual[:, earlier], earlier),
         len(compared),
@@ -92,7 +104,7 @@ def cut_sheets(**tables: tuple[pd.DataFrame, str]) -> list[str]:
 def with_dates(results: Results) -> pd.DataFrame:
     """The forecasts, with real dates also where the input had text, or a year and a month."""
     panel, prediction = results.panel, results.prediction
-    table, place = prediction.table.copy(), len(panel.series_names)
+    table, place = results.table.copy(), len(panel.series_names)
     times = panel.times(prediction.owners, prediction.steps)
     if panel.time.parts == ("time",):
         table[table.columns[place]] = times

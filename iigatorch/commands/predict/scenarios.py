@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from iigatorch.commands.forecast.headline import changed, step_of, with_range
-from iigatorch.commands.forecast.report import WORKBOOK, accuracy_of, doubts_of
+from iigatorch.commands.forecast.previous import WORKBOOK
+from iigatorch.commands.forecast.report import accuracy_of, doubts_of
 from iigatorch.commands.forecast.results import EACH, HORIZON, Results
 from iigatorch.commands.forecast.workbook import cut_sheets, with_dates, workbook
 from iigatorch.commands.job import Outcome
@@ -44,7 +45,7 @@ def scenarios_outcome(paths: Sequence[str], forecast: Callable[[str], Results]) 
     all_totals = stacked(lambda own: own.all_totals)
     tables = {
         "scenarios": base.panel.labelled(wide, base.prediction.owners, base.prediction.steps),
-        "predictions": stacked(lambda own: own.prediction.table),
+        "predictions": stacked(lambda own: own.table),
         "totals": all_totals,
     }
     cut = cut_sheets(Forecasts=(tables["predictions"], "predictions.csv"), Totals=(all_totals, "totals.csv"))
@@ -59,7 +60,7 @@ def scenarios_outcome(paths: Sequence[str], forecast: Callable[[str], Results]) 
     def book(final: Report) -> bytes:
         which = f'The chart, the tables on the sheet Summary and the sheet Plan show only "{base_name}".'
         final = replace(final, doubts=[which, *final.doubts])
-        return workbook(base, stacked(with_dates), all_totals, accuracy.backtest, final)
+        return workbook(base, stacked(with_dates), all_totals, accuracy.backtest, {}, final)
 
     metrics = {"scenarios": {name: total.to_dict() for name, total in totals.items()}}
     return Outcome(report, metrics, {f"{name}.csv": to_csv(table) for name, table in tables.items()}, {WORKBOOK: book})

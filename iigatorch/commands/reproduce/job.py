@@ -9,6 +9,7 @@ import pandas as pd
 from iigatorch.commands.compare.job import CompareJob
 from iigatorch.commands.compare.report import Comparison
 from iigatorch.commands.folder import RunFolder
+from iigatorch.commands.glossary import glossary
 from iigatorch.commands.job import Outcome
 from iigatorch.commands.reproduce import steel_paper as paper
 from iigatorch.core.errors import InputError
@@ -77,7 +78,12 @@ class ReproduceJob(CompareJob):
             [(claim.text, "yes" if claim.holds else "no") for claim in claims], columns=["Claim", "Reproduces"]
         )
         shown = [
-            Section(title, tables=[_as_text(table)], in_terminal=not title.startswith("Table 4"))
+            Section(
+                title,
+                [glossary(paper.ERRORS.columns)] * title.startswith("Table 8"),
+                [_as_text(table)],
+                in_terminal=not title.startswith("Table 4"),
+            )
             for title, table in tables.items()
         ]
         report = Report(
@@ -189,4 +195,5 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     def show(cell: object) -> str:
         return (f"{cell:.4f}" if abs(cell) < 100 else number(cell)) if isinstance(cell, float) else str(cell)
 
-    return table.astype(object).map(show)
+    shares = {str(name): column.map("{:.2%}".format) for name, column in table.filter(like="MAPE").items()}
+    return table.assign(**shares).astype(object).map(show)

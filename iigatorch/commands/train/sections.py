@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from iigatorch.commands.glossary import glossary, title_of
+from iigatorch.commands.glossary import glossary, shown_metric, title_of
 from iigatorch.commands.recipe_job import RecipeJob
 from iigatorch.commands.train.trainers import TrainingResult
 from iigatorch.core.errors import listing
-from iigatorch.core.formats import counted, number, plus_minus
+from iigatorch.core.formats import counted
 from iigatorch.reporting.figures import single
 from iigatorch.reporting.report import Section
 from iigatorch.reporting.training_charts import curves_chart, draw_search, draw_tuning
@@ -35,13 +35,13 @@ def accuracy_section(
     spread, tables = found["test_spread"], []
     for names in shown:
         rows = [
-            ["network, mean of runs", *(number(found["test"][name]) for name in names)],
-            ["a single run", *(plus_minus(spread[name]["mean"], spread[name]["std"]) for name in names)],
+            ["network, mean of runs", *(shown_metric(name, found["test"][name]) for name in names)],
+            ["a single run", *(shown_metric(name, spread[name]["mean"], spread[name]["std"]) for name in names)],
         ]
         if all(np.isnan(spread[name]["std"]) for name in names):
             rows = [["network", *rows[0][1:]]]
         rows += [
-            [title, *(number(found[key][name]) for name in names)]
+            [title, *(shown_metric(name, found[key][name]) for name in names)]
             for key, title in SIMPLE_METHODS.items()
             if key in found
         ]

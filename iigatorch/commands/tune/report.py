@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from iigatorch.commands.glossary import glossary
 from iigatorch.commands.job import Outcome
 from iigatorch.commands.tune.scoring import Scoring
 from iigatorch.core.errors import listing
@@ -27,7 +28,8 @@ def with_trials(outcome: Outcome, found: TuneResult, space: Space, scoring: Scor
     shown = trials.nsmallest(_SHOWN_TRIALS, "loss").drop(columns="error").map(_shown)
     notes = [
         f"The loss is the {scoring.measure} on {scoring.rows}. It flatters the best trial, which was picked by it. "
-        "The test rows had no say."
+        "The test rows had no say.",
+        glossary([scoring.metric]),
     ]
     if at_edge := [key for key, own in space.ranges.items() if _is_at_an_end(found.best[key], own)]:
         notes.append(f"At an end of its range, so something better may lie beyond: {listing(at_edge)}.")

@@ -25,9 +25,11 @@ ByStep = Float[np.ndarray, "series backtests ahead"]
 LARGEST_ERROR = 6
 """In scales or deviations. One freak period must not decide the weights, or the ranges."""
 _GRID = np.linspace(0, 1, 9)
-LEANS = {SIBLINGS: (0.0, 0.0), NETWORK: (3.0, 3.0), TOTAL: (-10.0, 3.0)}
+_LEANS = {SIBLINGS: (0.0, 0.0), NETWORK: (3.0, 3.0), TOTAL: (-10.0, 3.0)}
 """The prior's, in the two cases. Before any backtest, 0 gives a weight of a half, 3 of 0.77, and −10 of 0.05. The total
 knows no drivers, so it must earn its say in a forecast that does."""
+# A table that holds the horizon fewer times has little to teach the network, which then starts at even odds.
+_FEWEST_HORIZONS = 25
 
 
 class Outcomes(NamedTuple):
@@ -52,6 +54,13 @@ def combined(points: Mapping[str, np.ndarray], weights: Mapping[str, np.ndarray 
 
 def moved_towards(forecast: np.ndarray, other: np.ndarray, weight: np.ndarray | float) -> np.ndarray:
     return np.where(np.isnan(other), forecast, forecast + weight * (other - forecast))
+
+
+def leans_of(model: str, horizons: float) -> tuple[float, float]:
+    """`horizons` is how often the horizon fits into all the histories. A level leans as the total does."""
+    if model == NETWORK and horizons < _FEWEST_HORIZONS:
+        return (0.0, 0.0)
+    return _LEANS.get(model, _LEANS[TOTAL])
 
 
 def earned_weights(

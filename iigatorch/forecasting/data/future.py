@@ -66,6 +66,13 @@ def planned_horizon(panel: Panel, table: pd.DataFrame) -> int:
     return max(len(rows.steps) for rows in _rows_by_series(panel, table).values())
 
 
+def as_periods(panel: Panel, times: pd.Series) -> pd.Series:
+    """Where the history was summed, the periods in which these times lie."""
+    if not panel.frequency:
+        return times
+    return summing.period_times(summing.period_numbers(times, panel.frequency), panel.frequency)
+
+
 def _known_drivers(panel: Panel, index: int, length: int, rows: _Rows | None) -> Float[np.ndarray, "length drivers"]:
     planned = panel[index].planned
     drivers = np.full((length, planned.shape[1]), np.nan)
@@ -108,9 +115,7 @@ def _rows_by_series(panel: Panel, table: pd.DataFrame) -> dict[int, _Rows]:
     table = _as_long(panel, table)
     if not len(table):
         raise InputError(f"{_SOURCE} has no rows.")
-    times, calendar = panel.time.read(table, source=_SOURCE), panel.calendar
-    if panel.frequency:
-        times = summing.period_times(summing.period_numbers(times, panel.frequency), panel.frequency)
+    times, calendar = as_periods(panel, panel.time.read(table, source=_SOURCE)), panel.calendar
     ordinals, drivers = calendar.ordinals(times), _drivers(panel, table)
     is_open = ~calendar.is_closed(ordinals)
     if not is_open.all():

@@ -6,12 +6,11 @@ from jaxtyping import Float
 from iigatorch.forecasting.combine.backtests import BACKTEST_METRICS, backtest_errors, calibration
 from iigatorch.forecasting.combine.point import finished
 from iigatorch.forecasting.combine.weights import (
-    LEANS,
     PER_SERIES,
-    TOTAL,
     Outcomes,
     Weights,
     earned_weights,
+    leans_of,
     moved_towards,
 )
 from iigatorch.forecasting.data.folds import Folds
@@ -43,7 +42,7 @@ class Combination:
         """The model earns its weight on the series' own backtests, unless another trial is given."""
         outcomes, forecasts, others = trial or (self.outcomes, self.backtests, backtests)
         # Where no driver can be unknown, the one case is that of a forecast which knows none.
-        leans = LEANS.get(name, LEANS[TOTAL])[-forecasts.shape[1] :]
+        leans = leans_of(name, self.folds.lengths.sum() / self.real.shape[1])[-forecasts.shape[1] :]
         periods = self.folds.origins.max()
         cases = zip(forecasts.swapaxes(0, 1), others.swapaxes(0, 1), leans, strict=True)
         earned = np.stack([earned_weights(outcomes, *case, periods) for case in cases])

@@ -54,11 +54,11 @@ class StockSettings(Settings):
         if as_service_levels(np.array(self.service_level)) >= 1:
             raise SettingError(f"service_level must be a chance below 1, such as 0.95, not {self.service_level:g}.")
 
-    def applies_to(self, panel: Panel) -> bool:
+    def has_stock(self, panel: Panel) -> bool:
         return self.lead_time is not None or "lead_time" in panel.items.numbers
 
     def require_a_stock(self, panel: Panel) -> None:
-        if not self.applies_to(panel):
+        if not self.has_stock(panel):
             raise InputError('Give a lead_time, or a column "lead_time" in the table of items.')
         if panel.is_rate:
             raise InputError(f'"{panel.target_name}" is averaged like a rate, so it has no stock. Set aggregate=sum.')

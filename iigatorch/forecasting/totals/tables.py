@@ -63,10 +63,10 @@ def total_tables(
 
 
 def sums_of(
-    bottom: BottomLevel, grouping: Grouping, values: Float[np.ndarray, "series columns"]
-) -> Float[np.ndarray, " sums"]:
-    """Of any values, as `total_tables` numbers its rows. For a rate they are means."""
-    return _Sums(bottom, grouping, 0.0).of(values)
+    bottom: BottomLevel, grouping: Grouping, tables: Sequence[Float[np.ndarray, "series columns"]]
+) -> list[Float[np.ndarray, " sums"]]:
+    """Of each table of values, as `total_tables` numbers its rows. For a rate they are means."""
+    return list(map(_Sums(bottom, grouping, 0.0).of, tables)) if tables else []
 
 
 def _direct_sums(

@@ -25,7 +25,7 @@ def as_time(values: pd.Series, day_first: bool | None = None, source: str = "The
         numbers = pd.to_numeric(texts, errors="coerce")
         # 10.2021 is a month.
         are_numbers = numbers.count() == texts.count() and not all(map(parse_time, texts.dropna()))
-        values = numbers if are_numbers else Column(name, texts, source).times(day_first)
+        values = numbers if are_numbers or not texts.count() else Column(name, texts, source).times(day_first)
     require_filled(values.replace([np.inf, -np.inf], np.nan) if values.dtype.kind == "f" else values, name)
     return (_dates_in_numbers(values.rename(name)) if values.dtype.kind in "iuf" else values).rename(name)
 

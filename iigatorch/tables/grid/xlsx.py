@@ -1,4 +1,4 @@
-"""What an xlsx file holds and the workbook reader does not tell: its size, error cells and uncalculated formulas."""
+"""What an xlsx file holds and the workbook reader does not tell: its size, its error cells and its formulas."""
 
 import re
 import zipfile
@@ -11,6 +11,7 @@ from iigatorch.tables.writing.cells import UNCALCULATED
 _CELL_ADDRESS = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
 _CELL = re.compile(rb"(?P<tag>" + _CELL_ADDRESS.pattern + rb")(?P<body>.*?)</(?:\w+:)?c>", re.DOTALL)
 _FORMULA, _VALUE = re.compile(rb"<(?:\w+:)?f[ >/]"), re.compile(rb"<(?:\w+:)?v>([^<]+)<")
+_FORMULA_TEXT, _SHARED = re.compile(rb"<(?:\w+:)?f\b([^>]*)>([^<]*)"), re.compile(rb'si="(\d+)"')
 
 
 def require_sane_size(archive: zipfile.ZipFile, source: str) -> None:
@@ -45,12 +46,30 @@ def faulty_cells(archive: zipfile.ZipFile, sheet: str) -> dict[tuple[int, int], 
     return found | {place: UNCALCULATED for place, value in results.items() if value is None or are_placeholders}
 
 
+def formulas(archive: zipfile.ZipFile, sheet: str) -> dict[tuple[int, int], str]:
+    """By row and column from 0. A formula that was filled across cells has the text of its first."""
+    found, shared = {}, dict[bytes, bytes]()
+    for match in _CELL.finditer(_sheet_xml(archive, sheet)):
+        if formula := _FORMULA_TEXT.search(match["body"]):
+            group = _SHARED.search(formula[1])
+            text = shared.setdefault(group[1], formula[2]) if group else formula[2]
+            found[int(match[3]) - 1, _column_number(match[2]) - 1] = text.decode()
+    return found
+
+
+def sheet_names(archive: zipfile.ZipFile) -> list[str]:
+    return [element.attrib["name"] for element in _sheets(archive)]
+
+
+def _sheets(archive: zipfile.ZipFile) -> list[ElementTree.Element]:
+    return ElementTree.fromstring(archive.read("xl/workbook.xml")).findall(".//{*}sheet")
+
+
 def _sheet_xml(archive: zipfile.ZipFile, sheet: str) -> bytes:
     """Nothing for the other zipped formats."""
     if "xl/workbook.xml" not in archive.namelist():
         return b""
-    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-    attributes = next(element.attrib for element in sheets if element.get("name") == sheet)
+    attributes = next(element.attrib for element in _sheets(archive) if element.get("name") == sheet)
     identifier = next(value for key, value in attributes.items() if key.endswith("}id"))
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     target = next(link.attrib["Target"] for link in links if link.get("Id") == identifier)

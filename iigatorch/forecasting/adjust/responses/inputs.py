@@ -28,7 +28,7 @@ _SCALE_DEVIATIONS = 5.0
 # Effects that add could take a series below zero, unless its values stay above this share of its mean.
 _LOWEST_SHARE, _LARGEST_LOG = 0.25, 50.0
 # Real errors are not as independent as the regression takes them to be, so no table counts as more periods than this.
-_MOST_PERIODS, _LEAST_GAIN = 300, 7.0
+_MOST_PERIODS, _LEAST_GAIN = 80, 7.0
 
 
 def immediate_basis(table: Folds, is_free: Bool[np.ndarray, " drivers"]) -> Basis:

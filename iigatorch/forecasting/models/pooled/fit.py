@@ -1,5 +1,6 @@
 """Training the pooled network: first on what the backtests may know, and then on everything."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -31,11 +32,11 @@ _EPOCHS, _FEWEST_STEPS, _MOST_STEPS, _BATCH = 10, 30, 700, 256
 # Weeks have no pattern of days or hours to learn.
 _MOST_WEEKLY_STEPS = 400
 _MOST_SAMPLES = 120_000
-_RATE, _DECAY = 0.01, 0.7
+_RATE, _DECAY = 0.01, 0.5
+# The share of inputs that each sample loses in the longest training on a few series, which would be learnt by heart.
+_DROPOUT = 0.3
 # The second training has this share of the first one's steps and rate.
 _SECOND_SHARE = 0.5
-# In a table that holds the horizon fewer times, it would learn those few stretches by heart.
-_FEWEST_HORIZONS = 25
 # Waves of the year could stand for the time itself in a table with fewer years.
 _FEWEST_YEARS = 1.5
 # In a catalogue, it knows little of any one series' own promotions, and its reach is limited.
@@ -43,17 +44,16 @@ _REACH = 1.0
 
 
 def fit_networks(context: Context, folds: Folds, horizon: int, seed: int) -> tuple[PooledNetwork, PooledNetwork] | None:
-    """One that knows the table only up to its usual origin, and one that knows all. None if that is too little."""
+    """One that knows the table only up to its usual origin, and one that knows all. None if that leaves no sample."""
     cut = folds.usual_origin
     assert cut is not None
-    if folds.lengths.sum() < _FEWEST_HORIZONS * horizon:
-        return None
     periods = folds.origins.max()
     first = min(one.start for one in folds.series)
     columns = 1 + folds.driver_columns
     sample = folds.take(np.arange(0, len(folds), 1 + len(folds) * folds.lengths.max() * columns // _MOST_VALUES))
     most_steps = _MOST_WEEKLY_STEPS if folds.calendar.is_weekly else _MOST_STEPS
     steps = int(np.clip(_EPOCHS * sample.lengths.sum() / _BATCH, _FEWEST_STEPS, most_steps))
+    dropout = 0.0 if is_catalogue(folds) else _DROPOUT * steps / _MOST_STEPS
 
     def samples(windows: Windows, lengths: ByWindow, count: int, round_: int) -> tuple[Layout, Tensor, Tensor]:
         tracks = Tracks(_memory(windows.calendar), windows.target, windows.seen_drivers)
@@ -73,12 +73,14 @@ def fit_networks(context: Context, folds: Folds, horizon: int, seed: int) -> tup
     network = QuantileNetwork(inputs.shape[1], _HIDDEN, _PROBABILITIES)
     centre = inputs.mean(dim=0)
     weights = network.first_weights(random, _MEMBERS)
-    weights = network.trained(weights, _batches(inputs - centre, targets, random), steps, _RATE, _DECAY)
+    weights = network.trained(weights, _batches(inputs - centre, targets, dropout, random), steps, _RATE, _DECAY)
     earlier = PooledNetwork(layout, network, centre.cpu(), weights.cpu(), _REACH if is_catalogue(folds) else None)
 
     steps = int(_SECOND_SHARE * steps)
     layout, inputs, targets = samples(sample.real.windows(), sample.lengths, steps, 1)
-    weights = network.trained(weights, _batches(inputs - centre, targets, random), steps, _SECOND_SHARE * _RATE, _DECAY)
+    weights = network.trained(
+        weights, _batches(inputs - centre, targets, dropout, random), steps, _SECOND_SHARE * _RATE, _DECAY
+    )
     return earlier, replace(earlier, layout=layout, weights=weights.cpu())
 
 
@@ -121,10 +123,14 @@ def _samples(
 
 
 def _batches(
-    inputs: Float[Tensor, "samples inputs"], targets: Float[Tensor, " samples"], random: RandomSource
+    inputs: Float[Tensor, "samples inputs"], targets: Float[Tensor, " samples"], dropout: float, random: RandomSource
 ) -> Iterator[Batch]:
-    """Each member draws its own."""
-    while True:
-        chosen = (random.uniform(_MEMBERS * _BATCH) * len(targets)).long().clamp(max=len(targets) - 1)
-        batch = inputs.index_select(0, chosen).view(_MEMBERS, _BATCH, -1)
-        yield batch, targets.index_select(0, chosen).view(_MEMBERS, _BATCH)
+    """Each member draws its own. The dropout slides along one table, since drawing it anew would take longer."""
+    size = _MEMBERS * _BATCH
+    factors = random.uniform(2 * size, inputs.shape[1], coarse=True).ge_(dropout).div_(1 - dropout) if dropout else None
+    for first in itertools.cycle(range(size)):
+        chosen = (random.uniform(size) * len(targets)).long().clamp(max=len(targets) - 1)
+        batch = inputs.index_select(0, chosen)
+        if factors is not None:
+            batch *= factors[first : first + size]
+        yield batch.view(_MEMBERS, _BATCH, -1), targets.index_select(0, chosen).view(_MEMBERS, _BATCH)

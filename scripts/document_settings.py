@@ -1,4 +1,4 @@
-"""Rewrites the tables in docs/configuration.md from the settings classes."""
+"""Rewrites the keys in docs/configuration.md from the settings classes."""
 
 import dataclasses
 import json
@@ -67,24 +67,29 @@ SECTIONS = [
 ]
 
 
-def table(prefix: str, kind: type, base: type | None) -> str:
+def keys(prefix: str, kind: type, base: type | None) -> str:
     inherited = dataclasses.fields(base) if base else ()
-    lines = ["| Key | Default | Meaning |", "| --- | --- | --- |"]
+    lines = []
     for field in dataclasses.fields(kind):
         if "meaning" in field.metadata and field not in inherited:
             annotation = typing.get_type_hints(kind)[field.name]
             choices = typing.get_args(annotation) if typing.get_origin(annotation) is typing.Literal else ()
-            options = f" One of {', '.join(f'`{choice}`' for choice in choices)}." if choices else ""
-            default = json.dumps(field.default).strip('"')
-            lines.append(f"| `{prefix}{field.name}` | `{default}` | {field.metadata['meaning']}{options} |")
+            meaning = field.metadata["meaning"]
+            options = (
+                f" One of {', '.join(f'`{choice}`' for choice in choices)}."
+                if any(f"`{choice}`" not in meaning for choice in choices if choice != field.default)
+                else ""
+            )
+            default = json.dumps(field.default, separators=(",", ":")).strip('"')
+            lines.append(f"- `{prefix}{field.name}={default}`: {meaning}{options}")
     return "\n".join(lines)
 
 
 def page() -> str:
-    tables = (f"\n### {heading}\n\n{table(*rest)}\n" for heading, *rest in SECTIONS)
+    lists = (f"\n### {heading}\n\n{keys(*rest)}\n" for heading, *rest in SECTIONS)
     searches = ", ".join(f"`{name}`" for name in sorted(ALGORITHMS))
     written = PAGE.read_text(encoding="utf-8").partition(MARK)[0]
-    return re.sub(r"(?m)^(\| `optimizer` \| )[^|]*", rf"\1{searches} ", written) + MARK + "".join(tables)
+    return re.sub(r"(?m)^(\| `optimizer` \| )[^|]*", rf"\1{searches} ", written) + MARK + "".join(lists)
 
 
 if __name__ == "__main__":

@@ -37,6 +37,8 @@ def refreshed(block: re.Match[str]) -> str:
 
 def refresh_tutorial(page: Path) -> None:
     text = page.read_text(encoding="utf-8")
+    for name, contents in re.findall(r"as `(\w+\.csv)`:\n\n```csv\n(.*?)```", text, flags=re.DOTALL):
+        Path(name).write_text(contents, encoding="utf-8")
     text = re.sub(r"```(?P<language>console|python)\n(?P<text>.*?)```", refreshed, text, flags=re.DOTALL)
     page.write_text(text, encoding="utf-8")
     for name in re.findall(r"\]\((\w+\.png)\)", text):

@@ -65,6 +65,8 @@ def is_like(shown, printed, tolerance):
 @pytest.mark.usefixtures("_users_files")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page):
+    for name, contents in re.findall(r"as `(\w+\.csv)`:\n\n```csv\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        Path(name).write_text(contents, encoding="utf-8")
     for block in code_blocks(page, "console"):
         command, _, shown = block.strip().partition("\n")
         result = cli(*shlex.split(command)[2:])

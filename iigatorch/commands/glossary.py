@@ -10,6 +10,8 @@ _MEANINGS = {
     "mae": "the average miss",
     "mape": "the average miss as a share of the actual value",
     "rmse": "like the average miss, but large misses count more",
+    "mse": "the mean of the squared misses",
+    "sse": "the sum of the squared misses",
     "mase": "the average miss over that of repeating the last season, or value, within the history",
     "nse": "1 for a perfect fit, and 0 for one no better than the mean",
     "r2": "the same as NSE",

@@ -89,12 +89,12 @@ def peak_bytes(command: list[str], folder: str) -> int:
     return max(peak, 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 
-def whole_command(series: int, days: int) -> None:
+def whole_command(series: int, days: int, settings: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         daily_catalogue(series, days).to_csv(Path(folder, "sales.csv"), index=False)
         command = [sys.executable, "-m", "iigatorch", "forecast", "sales.csv", "horizon=28", "output_dir=run"]
         started = time.perf_counter()
-        peak = peak_bytes(command, folder)
+        peak = peak_bytes([*command, *settings], folder)
         minutes = (time.perf_counter() - started) / 60
         print({path.name: f"{path.stat().st_size / 1e6:.1f} MB" for path in Path(folder, "run").iterdir()})
         print(f"{series:,} series: {minutes:.1f} minutes and {peak / 1e9:.1f} GB")
@@ -107,8 +107,9 @@ if __name__ == "__main__":
     parser.add_argument("--tables", nargs="+")
     parser.add_argument("--command", type=int, metavar="SERIES")
     parser.add_argument("--days", type=int, default=730)
+    parser.add_argument("--settings", nargs="+", default=[], help="for the command, such as lead_time=7")
     options = parser.parse_args()
     if options.command:
-        whole_command(options.command, options.days)
+        whole_command(options.command, options.days, options.settings)
     else:
         side_by_side(options.folder, options.tables)

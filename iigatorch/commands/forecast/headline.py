@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from iigatorch.commands.forecast.plan.report import plan_and_revenue
+from iigatorch.commands.forecast.plan_sections import plan_and_revenue
 from iigatorch.commands.forecast.results import FIRST_YEAR, HORIZON, Results
 from iigatorch.core.formats import BLANK, counted, sensible_step
 

@@ -11,7 +11,7 @@ from iigatorch.commands.forecast.accuracy import Accuracy
 from iigatorch.commands.forecast.exceptions import Exceptions
 from iigatorch.commands.forecast.headline import changed, headline
 from iigatorch.commands.forecast.lifts import lifts_section
-from iigatorch.commands.forecast.plan.report import edits_sections, stock_sections
+from iigatorch.commands.forecast.plan_sections import edits_sections, stock_sections
 from iigatorch.commands.forecast.previous import WORKBOOK
 from iigatorch.commands.forecast.results import HORIZON, Results
 from iigatorch.commands.forecast.tracking import Tracking

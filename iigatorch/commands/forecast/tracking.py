@@ -154,7 +154,7 @@ class Tracking:
         if held := [f"the {level}% range held {self._is_held(scored, level).sum():,}" for level in self._levels]:
             notes[0] += f" Of {counted(len(scored), 'value')}, {' and '.join(held)}."
         if plan := scores.get("plan"):
-            notes[0] += f" Of your {counted(plan['edits'], 'figure')}, {plan['edits_that_helped']:,} came nearer."
+            notes[0] += f" Your figures helped in {plan['edits_that_helped']:,} of {counted(plan['edits'], 'case')}."
             if not np.isnan(plan["error"]):
                 notes[0] += (
                     f" The plan missed by {percent(plan['error'])}, and the model by {percent(scores['error'])}."

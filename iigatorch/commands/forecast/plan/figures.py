@@ -1,13 +1,13 @@
 """People's own figures, and reading them from a table."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from iigatorch.core.errors import ChoiceNeeded, InputError, quoted
+from iigatorch.core.errors import ChoiceNeeded, InputError, listing, quoted
 from iigatorch.forecasting.data.future import as_periods
 from iigatorch.forecasting.data.panel import Panel
 from iigatorch.forecasting.totals.spans import longer_periods
@@ -30,6 +30,18 @@ class Figures:
     """With the COLUMNS. A period counts from the table's first, and a plan of NaN takes an earlier figure back."""
     were_made_ahead: bool = True
     """Whether they were written beside an earlier forecast, so that those of passed periods can be scored."""
+
+    def checked(self, panel: Panel) -> "Figures":
+        rows = self.rows.drop_duplicates(["labels", "period", "plan"])
+        if len(twice := rows[rows.duplicated(["labels", "period"])]):
+            raise InputError(f"{self.source} has two different figures for {named(panel, twice)}. Keep one.")
+        return replace(self, rows=rows)
+
+
+def named(panel: Panel, rows: pd.DataFrame) -> str:
+    times = labels(panel.calendar.times(panel.first_ordinal + panel.calendar.step * rows["period"].to_numpy(int)))
+    names = (" / ".join(label for _, label in own) for own in rows["labels"])
+    return listing((f'"{name}" in {time}' if name else time for name, time in zip(names, times, strict=True)), 5)
 
 
 def label_columns(panel: Panel, headers: Iterable[Hashable]) -> dict[Hashable, str]:
@@ -102,7 +114,7 @@ def read_figures(path: str, panel: Panel, time: TimeColumns, options: ReadOption
     })  # fmt: skip
     for forecast in matching_columns("forecast", table.columns):
         rows = rows[differ(values, sheet.numbers(forecast)) & np.isfinite(values)]
-    return Figures(sheet.source, rows, were_made_ahead)
+    return Figures(sheet.source, rows, were_made_ahead).checked(panel)
 
 
 def differ(values: np.ndarray, others: np.ndarray) -> np.ndarray:

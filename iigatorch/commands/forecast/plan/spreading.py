@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from iigatorch.commands.forecast.plan.figures import COLUMNS, Figures, Labels
-from iigatorch.core.errors import InputError, listing, note, warn
+from iigatorch.commands.forecast.plan.figures import COLUMNS, Figures, Labels, named
+from iigatorch.core.errors import note, warn
 from iigatorch.forecasting.data.bottom_level import BottomLevel
 from iigatorch.forecasting.data.items import UNGROUPED
 from iigatorch.forecasting.data.panel import Panel
-from iigatorch.series.time.values import labels
 from iigatorch.tables.columns import folded
 
 Cells = Float[np.ndarray, "series periods"]
 Members = Int[np.ndarray, " members"]
-_MOST_NAMED = 5
+_PASSED = "their period has passed"
 
 
 @dataclass(frozen=True)
@@ -42,36 +41,40 @@ class Plan:
         panel, finder = bottom.panel, _Finder(bottom, subtotals)
         figures, notes = np.full_like(forecasts, np.nan), np.full(forecasts.shape, "", dtype=object)
         waiting = [pd.DataFrame(columns=COLUMNS)]
+        plan = cls(panel, first, forecasts, figures, notes, waiting[0])
         for layer in layers:
             rows = _matched(layer, finder, panel)
             is_waiting = rows["period"] >= first + forecasts.shape[1]
             waiting.append(rows.loc[is_waiting, COLUMNS])
-            is_set = np.zeros(forecasts.shape, dtype=bool)
-            unused = defaultdict[str, list[tuple[Labels, int]]](list)
-            for own, period, value, remark, members in rows[~is_waiting].itertuples(index=False):
-                column = period - first
-                members = members[np.isfinite(forecasts[members, column])] if column >= 0 else members[:0]
-                is_past = period < bottom.ends.min()
-                if is_past and not (layer.were_made_ahead and len(members)):
-                    unused["their period has passed"] += [(own, period)] * (not layer.were_made_ahead)
-                elif not len(members):
-                    unused["there is no forecast for them"].append((own, period))
-                elif _spread(
-                    value, members, forecasts[:, column], figures[:, column], is_set[:, column], panel.is_rate
-                ):
-                    notes[members[~is_set[members, column]], column] = remark
-                    is_set[members, column] = True
-                else:
-                    unused["the figures for their own items leave no room"].append((own, period))
-            for reason, found in ((reason, found) for reason, found in unused.items() if found):
-                say = note if "passed" in reason else warn
-                say(f"These figures of {layer.source} were left out, because {reason}: {_named(panel, found)}.")
+            rows = rows[~is_waiting]
+            for reason, unused in rows.groupby(plan._apply(rows, bottom.ends.min(), layer.were_made_ahead)):
+                if reason:
+                    say = note if reason == _PASSED else warn
+                    say(f"These figures of {layer.source} were left out, because {reason}: {named(panel, unused)}.")
         later = pd.concat([own for own in waiting if len(own)] or waiting[:1])
         later = later.drop_duplicates(["labels", "period"], keep="last").dropna(subset="plan")
         if len(later):
-            found = list(zip(later["labels"], later["period"], strict=True))
-            note(f"These figures lie beyond the horizon, and wait in edits.csv: {_named(panel, found)}.")
-        return cls(panel, first, forecasts, figures, notes, later)
+            note(f"These figures lie beyond the horizon, and wait in edits.csv: {named(panel, later)}.")
+        return replace(plan, waiting=later)
+
+    def _apply(self, rows: pd.DataFrame, now: int, were_made_ahead: bool) -> np.ndarray:
+        """In place, and in order. For each row, why it could not be used, or no text."""
+        is_set, reasons = np.zeros(self.figures.shape, dtype=bool), []
+        for _, period, value, remark, named_series in rows.itertuples(index=False):
+            column = max(period - self.first, 0)
+            members = named_series[np.isfinite(self.forecasts[named_series, column]) & (period >= self.first)]
+            cells = self.forecasts[:, column], self.figures[:, column], is_set[:, column]
+            if period < now and not were_made_ahead:
+                reasons.append(_PASSED)
+            elif not len(members):
+                reasons.append("there is no forecast for them" if period >= now else "")
+            elif _spread(value, members, *cells, self.panel.is_rate):
+                self.notes[members[~is_set[members, column]], column] = remark
+                is_set[members, column] = True
+                reasons.append("")
+            else:
+                reasons.append("the figures for their own items leave no room")
+        return np.array(reasons, dtype=object)
 
     @property
     def is_ahead(self) -> Bool[np.ndarray, "series periods"]:
@@ -84,7 +87,7 @@ class Plan:
         figures, gaps = self.figures.copy(), np.nan_to_num(self.figures - self.forecasts)
         for whole, pairs in pd.DataFrame(subtotals).groupby(0):
             row, added = int(whole), pairs[2].to_numpy() @ gaps[pairs[1].to_numpy(int)]
-            figures[row] = np.where(added != 0, self.forecasts[row] + added, np.nan)
+            figures[row] = np.where(added != 0, self.forecasts[row] + added, figures[row])
         return replace(self, figures=figures)
 
     def at(self, owners: Int[np.ndarray, " rows"], periods: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
@@ -135,7 +138,9 @@ class _Finder:
     """Finds the series that some labels stand for. Case counts only if it must."""
 
     def __init__(self, bottom: BottomLevel, subtotals: np.ndarray) -> None:
-        self._panel, self._counted, self._subtotals = bottom.panel, bottom.series, subtotals[:, :2].astype(int)
+        self._panel, self._counted = bottom.panel, bottom.series
+        # A sum that also holds parts which the table lacks cannot be spread.
+        self._subtotals = subtotals[subtotals[:, 2] == 1, :2].astype(int)
         self._by_level: dict[tuple[str, ...], dict[tuple[str, ...], list[int]]] = {}
 
     def members(self, own: Labels) -> Members:
@@ -167,23 +172,10 @@ class _Finder:
 
 def _matched(layer: Figures, finder: _Finder, panel: Panel) -> pd.DataFrame:
     """The rows that match some series, with their `members`. The smallest groups come first."""
-    rows = layer.rows[COLUMNS].drop_duplicates(["labels", "period", "plan"])
+    rows = layer.rows[COLUMNS]
     members = {own: finder.members(own) for own in set(rows["labels"])}
     sizes = np.array([len(members[own]) for own in rows["labels"]], dtype=int)
     if len(unmatched := rows[(sizes == 0) & rows["plan"].notna()]):
-        found = list(zip(unmatched["labels"], unmatched["period"], strict=True))
-        warn(f"These figures of {layer.source} match no series, so they were left out: {_named(panel, found)}.")
+        warn(f"These figures of {layer.source} match no series, so they were left out: {named(panel, unmatched)}.")
     rows = rows.iloc[np.argsort(sizes, kind="stable")[(sizes == 0).sum() :]]
-    if len(twice := rows[rows.duplicated(["labels", "period"])]):
-        found = list(zip(twice["labels"], twice["period"], strict=True))
-        raise InputError(f"{layer.source} has two different figures for {_named(panel, found)}. Keep one.")
     return rows.assign(members=pd.Series([members[own] for own in rows["labels"]], rows.index, object))
-
-
-def _named(panel: Panel, found: Sequence[tuple[Labels, int]]) -> str:
-    periods = np.array([period for _, period in found])
-    times = labels(panel.calendar.times(panel.first_ordinal + panel.calendar.step * periods))
-    names = (" / ".join(label for _, label in own) for own, _ in found)
-    return listing(
-        (f'"{name}" in {time}' if name else time for name, time in zip(names, times, strict=True)), _MOST_NAMED
-    )

@@ -103,7 +103,8 @@ def typed_over(path: Path, panel: Panel, written: pd.DataFrame) -> Figures:
         (keys[row] if is_item[row] else groups[row], sheet.periods[column], values[row, column], sheet.notes[row])
         for row, column in zip(rows.tolist(), columns.tolist(), strict=True)
     ]
-    return Figures(str(path), pd.DataFrame(found, columns=COLUMNS).astype({"period": int, "plan": float}))
+    table = pd.DataFrame(found, columns=COLUMNS).astype({"period": int, "plan": float})
+    return Figures(str(path), table).checked(panel)
 
 
 def _combined(cells: np.ndarray, is_rate: bool) -> np.ndarray:
@@ -183,7 +184,7 @@ class _PlanSheet:
             [row.number for row in body],
             [tuple(pair for pair in pairs if pair[1]) for pairs in texts],
             says_all,
-            is_ours[:, 1:].any(axis=1),
+            np.count_nonzero(is_ours[:, 1:], axis=1) > 0,
             list(periods.values()),
             values[:, 1:],
             is_free[:, 1:],

@@ -227,7 +227,7 @@ def test_a_later_figure_replaces_an_earlier_one_and_a_cleared_cell_goes_back_to_
         ("item,month,units\nTea,2023-08,1\n", 'no column "plan"'),
         ("item,month,plan\nTea,2023Q4,1\n", "2023Q4 is a quarter, and each figure is for one month"),
         ("item,month,plan\nTea,2023-08,1\nTea,2023-08,2\n", 'two different figures for "Tea" in 2023-08'),
-        ("item,month,plan\nTea,2023-08,1\nTea,2023-09,lots\n", '"lots"'),
+        ("item,month,plan\nTea,2023-08,1\nTea,2023-09,lots\n", '"lots" is not a number. Correct the cell.'),
     ],
 )
 def test_an_unclear_table_is_refused(text, phrase):

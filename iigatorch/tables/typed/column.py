@@ -20,7 +20,8 @@ _SAMPLE_CELLS = 500
 _CLOCK = "(?:[01]?[0-9]|2[0-3]):[0-5][0-9](?::[0-5][0-9])?"
 _DATE_AND_CLOCK = re.compile(rf"(\S+) {_CLOCK}")
 _NUMBER_REMEDY = (
-    "Correct the cell, leave the column out with data.drivers=[...], or keep it as text with data.categories=[...]."
+    "Correct the cell. A driver can also be left out with data.drivers=[...], or kept as text with "
+    "data.categories=[...]."
 )
 _CODE = re.compile(r"0\d+|\d{17,}")
 

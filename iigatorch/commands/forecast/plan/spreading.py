@@ -40,8 +40,8 @@ class Plan:
         """A later layer replaces an earlier one. Within a layer, a group's figure leaves those of its items alone."""
         panel, finder = bottom.panel, _Finder(bottom, subtotals)
         figures, notes = np.full_like(forecasts, np.nan), np.full(forecasts.shape, "", dtype=object)
-        waiting = [pd.DataFrame(columns=COLUMNS)]
-        plan = cls(panel, first, forecasts, figures, notes, waiting[0])
+        plan = cls(panel, first, forecasts, figures, notes, pd.DataFrame(columns=COLUMNS))
+        waiting = []
         for layer in layers:
             rows = _matched(layer, finder, panel)
             is_waiting = rows["period"] >= first + forecasts.shape[1]
@@ -51,7 +51,7 @@ class Plan:
                 if reason:
                     say = note if reason == _PASSED else warn
                     say(f"These figures of {layer.source} were left out, because {reason}: {named(panel, unused)}.")
-        later = pd.concat([own for own in waiting if len(own)] or waiting[:1])
+        later = pd.concat([own for own in waiting if len(own)] or [plan.waiting])
         later = later.drop_duplicates(["labels", "period"], keep="last").dropna(subset="plan")
         if len(later):
             note(f"These figures lie beyond the horizon, and wait in edits.csv: {named(panel, later)}.")

@@ -54,7 +54,8 @@ def measure(task: Task, past: pd.DataFrame, future: pd.DataFrame) -> dict[str, f
     actual, times = summed(future), plan[["time"]].drop_duplicates()
     found = {}
     for name, own, given in (("ours", model, plan), ("direct", direct, times)):
-        total, each = own.totals(given).iloc[0], own.totals(given, period="each").set_index("time")
+        total = own.totals(given).iloc[0]
+        each = own.totals(given, period="each").set_index("time").reindex(actual.index)
         # A period that is unknown counts as forecast.
         misses = (each["forecast"] - actual).fillna(0)
         happened = total["forecast"] - misses.sum()

@@ -138,7 +138,9 @@ def measure(task: Task) -> pd.DataFrame:
                 sums = (summed(table, level) for table in (past, future))
                 errors[title, "alone"].append(task.error(("series",), *sums, alone(task, past, level)))
     print(f"{task.name}: groups take {seconds['with groups'] / seconds['summed']:.2f} times as long", flush=True)
-    table = pd.Series({key: np.mean(own) for key, own in errors.items()}).unstack(sort=False)
+    means = pd.Series({key: np.mean(own) for key, own in errors.items()})
+    # With sort=False, pandas 2 puts values into the wrong cells.
+    table = means.unstack().reindex(means.index.unique(0))
     return table.assign(ratio=table["with groups"] / table[["summed", "alone"]].min(axis=1))
 
 

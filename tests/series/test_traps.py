@@ -145,6 +145,20 @@ def test_times_of_other_languages_and_patterns(cell, options, time):
     assert read(f"t,y\n{cell},5\n{cell},6\n", **options)["t"].astype(str)[0] == time
 
 
+def test_pandas_is_never_asked_for_the_time_of_a_blank_number(monkeypatch):
+    """pandas 2 then overflows, or does not, by what its memory happens to hold."""
+    to_datetime = pd.to_datetime
+
+    def checked(values, **options):
+        assert "unit" not in options or pd.notna(values).all()
+        return to_datetime(values, **options)
+
+    monkeypatch.setattr(pd, "to_datetime", checked)
+    table = read("t,item,y\n1641059972,Tea,5\n1641146372,Tea,6.5\n", date_format="epoch")
+    assert table["t"].astype(str).tolist() == ["2022-01-01 17:59:32", "2022-01-02 17:59:32"]
+    assert table["y"].tolist() == [5, 6.5]
+
+
 def test_a_pattern_with_the_wrong_order_and_an_unknown_locale_are_errors():
     text = "\n".join(["t,y", *(f"{day:%d/%m/%Y},1" for day in pd.date_range("2022", periods=60))])
     with pytest.raises(InputError, match=r'"13/01/2022" does not fit data.date_format'):

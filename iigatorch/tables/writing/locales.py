@@ -54,7 +54,10 @@ def in_iso_form(cells: pd.Series, form: str) -> pd.Series:
         numbers = pd.to_numeric(cells, errors="coerce")
         for _ in range(3):
             numbers = numbers.where(numbers <= _EPOCH[1], numbers // 1000)
-        return pd.to_datetime(numbers.where(numbers.between(*_EPOCH)), unit="s").dt.strftime("%Y-%m-%d %H:%M:%S")
+        is_time = numbers.between(*_EPOCH)
+        # Given floats with a NaN among them, pandas 2 computes on memory that it has not filled, and may overflow.
+        times = pd.to_datetime(numbers.where(is_time, 0), unit="s")
+        return times.dt.strftime("%Y-%m-%d %H:%M:%S").where(is_time)
     if re.fullmatch(r"(%[dmyYHMS])+", form):
         # A spreadsheet drops a leading zero, and strptime would take 1012022 for 10 January.
         width = len(form) + 2 * form.count("Y")

@@ -144,6 +144,7 @@ def test_an_edited_cell_changes_its_own_subtotals(grouped):
     book["Plan"]["G9"].value += 500
     book.save("edited.xlsx")
     before, after = (
-        pd.read_excel(path, "Plan", header=1) for path in (grouped / "forecast.xlsx", converted("edited.xlsx", "xlsx"))
+        pd.read_excel(path, "Plan", header=1, engine="openpyxl")
+        for path in (grouped / "forecast.xlsx", converted("edited.xlsx", "xlsx"))
     )
     np.testing.assert_allclose(after["Total"] - before["Total"], 500 * np.isin(before.index, [0, 4, 5, 6]), atol=1e-6)

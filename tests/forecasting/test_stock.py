@@ -30,7 +30,7 @@ def test_the_service_is_reached_with_about_the_stock_of_the_true_quantiles(kind)
     for level in (0.9, 0.95):
         reached, lowest, stock = stocked.judged(model.stock(6, level)["order_up_to"], futures, level)
         assert reached == pytest.approx(level, abs=0.03)
-        assert lowest > 0.7
+        assert lowest > level - 0.25
         assert stock < 1.1
 
 

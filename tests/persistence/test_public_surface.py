@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import re
 
 import pytest
 import surface
@@ -49,9 +50,10 @@ def test_every_name_takes_the_arguments_that_it_took(release):
 
 @every_release
 def test_every_key_is_still_a_setting(release):
-    """Another test holds the manual's tables to the settings."""
+    """Another test holds the manual's lists to the settings."""
     manual = (ROOT / "docs" / "configuration.md").read_text(encoding="utf-8")
-    assert [key for key in (release / "keys.txt").read_text().split() if f"\n| `{key}` |" not in manual] == []
+    keys = re.findall(r"^[-|] `([\w.]+)[=`]", manual, re.MULTILINE)
+    assert set((release / "keys.txt").read_text().split()) - set(keys) == set()
 
 
 @every_release

@@ -51,6 +51,9 @@ def assert_same_forecast(model, folder):
     assert_same(model.predict(future, (50, 80, 95)), folder / "forecast.csv")
     results = Results.of(model, future, (80, 95), None)
     totals, bounds = results.all_totals, ["lo_80", "hi_80", "lo_95", "hi_95"]
+    # Before 0.4.0, a price gave no revenue.
+    if "revenue" not in pd.read_csv(folder / "totals.csv"):
+        totals = totals.drop(columns="revenue", errors="ignore")
     assert_same(totals, folder / "totals.csv", but=bounds)
     # Sample paths are float32, so on another processor a bound near zero is only as exact as the upper one.
     stored = pd.read_csv(folder / "totals.csv")[bounds].to_numpy()

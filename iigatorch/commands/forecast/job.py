@@ -96,8 +96,10 @@ class ForecastJob(ForecastSettings, StockSettings, Ahead, ResumableJob):
             dashboard.add_figure("forecast", outcome.report.chart)
             ours: dict[str, float] = next(iter(outcome.metrics["backtest"].values()), {})
             dashboard.add_hyperparameters(self.record(), {f"backtest_{name}": value for name, value in ours.items()})
+        # Saving takes three times the model's size for a moment, so it comes before the history, which is as large.
+        saved = model.to_bytes()
         receipt, reading = receipt_and_files(panel, account)
-        files = outcome.files | reading | {"model.safetensors": model.to_bytes()}
+        files = outcome.files | reading | {"model.safetensors": saved}
         return replace(outcome, report=replace(outcome.report, receipt=receipt), files=files)
 
     def _read(self, settings: ForecastSettings) -> tuple[Panel, pd.DataFrame, pd.DataFrame | None]:

@@ -43,9 +43,7 @@ def warn_of_replacements(state: ForecastState) -> None:
     panel = state.panel
     if not (pairs := probable_replacements(state)):
         return
-    times = labels(
-        panel.calendar.times(panel.first_ordinal + panel.calendar.step * np.array([own.place for own in pairs]))
-    )
+    times = labels(panel.period_times(np.array([own.place for own in pairs])))
     found = listing(
         (f"{_described(panel, pair)} in {time}" for pair, time in zip(pairs, times, strict=True)), _MOST_NAMED
     )

@@ -35,7 +35,7 @@ def edits_sections(results: Results) -> list[Section]:
     owners, columns = np.nonzero(plan.is_ahead)
     count, largest = len(owners), np.argsort(-np.abs(plan.figures - plan.forecasts)[owners, columns], kind="stable")
     owners, columns = owners[largest[:_MOST_SHOWN]], columns[largest[:_MOST_SHOWN]]
-    times = panel.calendar.times(panel.first_ordinal + panel.calendar.step * (plan.first + columns))
+    times = panel.period_times(plan.first + columns)
     shown = pd.DataFrame({
         "Series": [panel.labels[owner] for owner in owners],
         "Period": labels(times),

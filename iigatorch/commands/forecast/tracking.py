@@ -213,7 +213,7 @@ class Tracking:
 
     def _labels(self, periods: Any) -> list[str]:
         panel = self.results.panel
-        return labels(panel.calendar.times(panel.first_ordinal + panel.calendar.step * np.asarray(periods)))
+        return labels(panel.period_times(np.asarray(periods)))
 
     def _span(self, rows: pd.DataFrame) -> str:
         return " to ".join(dict.fromkeys(self._labels([rows["period"].min(), rows["period"].max()])))

@@ -254,6 +254,10 @@ class Panel:
         is_new_series = np.diff(np.broadcast_to(index, steps.shape), prepend=-1) != 0
         return self.calendar.times(ordinals, is_new_series | (np.diff(ordinals, prepend=np.nan) != 0))
 
+    def period_times(self, periods: Int[np.ndarray, " periods"]) -> pd.Index:
+        """The times of these periods, which count from the table's first."""
+        return self.calendar.times(self.first_ordinal + self.calendar.step * periods)
+
     def occurrences(self, index: int | np.ndarray, steps: np.ndarray) -> Int[np.ndarray, " steps"]:
         """How often each period happens to this series: not while it is closed, and twice when the clocks go back."""
         ordinals = self.ordinals(index, steps)

@@ -39,7 +39,7 @@ class Figures:
 
 
 def named(panel: Panel, rows: pd.DataFrame) -> str:
-    times = labels(panel.calendar.times(panel.first_ordinal + panel.calendar.step * rows["period"].to_numpy(int)))
+    times = labels(panel.period_times(rows["period"].to_numpy(int)))
     names = (" / ".join(label for _, label in own) for own in rows["labels"])
     return listing((f'"{name}" in {time}' if name else time for name, time in zip(names, times, strict=True)), 5)
 

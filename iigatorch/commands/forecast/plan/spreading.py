@@ -111,7 +111,7 @@ class Plan:
         table = table.reindex(columns=list(dict.fromkeys([*panel.series_names, *table])))
         table = table.rename(columns={name: f"{name} (input)" for name in ("forecast", "plan", "note")})
         periods = np.r_[self.first + columns, waiting["period"].to_numpy(int)]
-        times = panel.time.write(panel.calendar.times(panel.first_ordinal + panel.calendar.step * periods))
+        times = panel.time.write(panel.period_times(periods))
         values = np.r_[self.figures[owners, columns], waiting["plan"].to_numpy(float)]
         return table.assign(**times, plan=values, note=[*self.notes[owners, columns], *waiting["note"]])
 
